@@ -13,7 +13,7 @@ import wdnlab
 from wdnlab import course
 from wdnlab.course.exercises import EXERCISES
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 spec = importlib.util.spec_from_file_location("build_lessons", ROOT / "instructors/build.py")
 build = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(build)

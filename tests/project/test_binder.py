@@ -16,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 from wdnlab.ui.server_settings import MAX_MESSAGE_BYTES
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import wdnlab
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("name", wdnlab.__all__)

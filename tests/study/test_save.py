@@ -20,7 +20,7 @@ from wdnlab.study import save
 from wdnlab.study.packing import pack, unpack
 from wdnlab.study.save import Study, open_study, save_study, study_from_bytes, study_to_bytes
 
-SAMPLE = Path(__file__).parent / "samples" / "version-1.wdnlab"
+SAMPLE = Path(__file__).parents[1] / "samples" / "version-1.wdnlab"
 
 
 def assert_same(a, b):

@@ -6,9 +6,9 @@ import secrets
 import shutil
 
 import pytest
-from browser import harness
 from playwright.sync_api import expect
 
+from browser import harness
 from wdnlab.ui.launch import app_path
 from wdnlab.ui.server_settings import server_config
 

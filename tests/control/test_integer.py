@@ -36,8 +36,8 @@ def by_rules(scenario):
     return referee.replay(wdnlab.simulate(scenario, wdnlab.Rules()).to_inp())
 
 
-def duties(run):
-    return np.array([decision.plan.prediction.duty[0] for decision in run.decisions])
+def run_fractions(run):
+    return np.array([decision.plan.prediction.run_fraction[0] for decision in run.decisions])
 
 
 def test_cost_is_within_two_percent_of_the_papers_table_3():
@@ -45,7 +45,7 @@ def test_cost_is_within_two_percent_of_the_papers_table_3():
     run, result = replayed(scenario)
     assert per_m3(result) < 1.02 * 100 * 319.24 / 12161
     assert result["tanks"]["A"]["min_m"] >= 1.4
-    assert set(duties(run).flat) == {0, 1}
+    assert set(run_fractions(run).flat) == {0, 1}
 
 
 def test_richmond_saves_a_tenth_and_keeps_its_safety_levels():
@@ -73,9 +73,9 @@ def test_the_switching_penalty_trades_cost_for_starts():
 
 def test_only_the_tail_is_relaxed():
     run, _ = replayed(loaded(ROOMY).replace(hours=2), integer_steps=5)
-    duty = run.decisions[1].plan.prediction.duty
-    assert not (duty[:5] % 1).any()
-    assert (duty[5:] % 1).any()
+    run_fraction = run.decisions[1].plan.prediction.run_fraction
+    assert not (run_fraction[:5] % 1).any()
+    assert (run_fraction[5:] % 1).any()
 
 
 def test_a_limit_on_starts_holds_for_each_pump_on_each_day():
@@ -104,7 +104,7 @@ def test_a_daily_cycle_is_the_best_of_all_single_spells():
                 best = min(best, result["cost"])
     scenario = loaded(text).replace(step_minutes=240, safety={"T1": 1.5}, min_pressure=0)
     run, result = replayed(scenario, max_starts=1, daily_cycle=True, switch_weight=0, gap=0)
-    on = duties(run)[:, 0]
+    on = run_fractions(run)[:, 0]
     assert result["cost"] == pytest.approx(best, rel=0.005)
     assert result["tanks"]["T1"]["end_m"] >= 3
     assert (on > np.roll(on, 1)).sum() == 1
@@ -119,7 +119,7 @@ def test_a_junctions_own_pressure_limit_is_kept():
 def test_the_twin_stands_in_for_a_pump_that_is_out():
     scenario = loaded(TWINS).replace(outages=[wdnlab.Outage("PU1", 2, 20)])
     run, result = replayed(scenario)
-    assert not duties(run)[2:22, 0].any()
+    assert not run_fractions(run)[2:22, 0].any()
     assert result["tanks"]["T1"]["min_m"] > run.safety["T1"] - 0.01
 
 
@@ -137,13 +137,13 @@ def test_a_pump_left_to_its_rules_gets_no_orders():
 
 def test_a_small_tank_is_kept_in_range_by_part_steps():
     run, result = replayed(loaded(changed("0.5 6   12", "0.5 6   6")).replace(hours=12))
-    assert (duties(run) % 1).any()
+    assert (run_fractions(run) % 1).any()
     assert result["tanks"]["T1"]["min_m"] > run.safety["T1"] - 0.05
 
 
 def test_negative_prices_draw_the_pumping_without_overfilling():
     run, result = replayed(loaded(ROOMY).replace(tariff=TARIFFS["solar"]))
-    assert duties(run)[11:15].all()
+    assert run_fractions(run)[11:15].all()
     assert result["tanks"]["T1"]["max_m"] < 6 + 1e-3
 
 
@@ -156,7 +156,7 @@ def test_variable_drives_beat_fixed_ones():
 def test_impossible_demand_gives_a_plan_and_a_warning():
     scenario = loaded(ROOMY).replace(demand_scale=4, safety={"T1": 2.9}, hours=12)
     run, _ = replayed(scenario)
-    assert duties(run).all()
+    assert run_fractions(run).all()
     assert "tank T1 is below safety" in run.decisions[-1].plan.warning
 
 
@@ -164,7 +164,7 @@ def test_a_network_without_tanks_keeps_its_pump_on():
     text = changed("T1  50        3       0.5 6   12       0", "", changed(CONTROLS, ""))
     text = changed("T1 2 1", "", changed("P2  J2 T1 300 250 110", "", text))
     run, _ = replayed(loaded(text).replace(hours=3))
-    assert duties(run).all()
+    assert run_fractions(run).all()
     assert solvers.figure(run, 1, run.scenario.network.units).data
 
 

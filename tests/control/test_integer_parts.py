@@ -69,11 +69,11 @@ def test_unlike_pumps_are_separate_stations_and_a_crowded_zone_is_split():
 
 
 def test_a_running_pump_stays_on_and_one_that_is_out_stays_off():
-    twins = changed("HEAD head", "HEAD head\nPU2 R1 J1 HEAD head")
-    ways = combinations(loaded(twins))
+    identical = changed("HEAD head", "HEAD head\nPU2 R1 J1 HEAD head")
+    ways = combinations(loaded(identical))
     available = np.array([[True, True], [True, False], [True, True], [True, True]])
-    duty = ways.duties(np.eye(3)[[1, 1, 1, 2]], np.array([False, True]), available)
-    assert duty.tolist() == [[0, 1], [1, 0], [1, 0], [1, 1]]
+    run_fraction = ways.run_fractions(np.eye(3)[[1, 1, 1, 2]], np.array([False, True]), available)
+    assert run_fraction.tolist() == [[0, 1], [1, 0], [1, 0], [1, 1]]
 
 
 @pytest.mark.parametrize("seed", range(10))

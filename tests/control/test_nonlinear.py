@@ -80,7 +80,9 @@ def test_a_pump_can_be_left_to_its_rules():
 
 
 def test_a_file_with_many_kinds_of_link():
-    scenario = wdnlab.load(Path(__file__).parents[1] / "networks" / "every_unit.inp").replace(hours=2)
+    scenario = wdnlab.load(Path(__file__).parents[1] / "networks" / "every_unit.inp").replace(
+        hours=2
+    )
     run = wdnlab.simulate(scenario, NonlinearMPC(horizon=4))
     assert [decision.fallback for decision in run.decisions] == ["", ""]
 

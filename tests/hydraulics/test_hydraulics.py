@@ -122,10 +122,10 @@ def test_the_tangent_converges_where_the_published_monomials_crawl():
     model, truth = Model(network), referee.snapshot(network.text)["flow"]
     given = initial_conditions(model, {})
 
-    def gpm_off(monomials, iterations):
+    def gpm_off(tangents, iterations):
         solution = model.guess(given)
         for _ in range(iterations):
-            solution, _ = model.step(given, solution, monomials(solution.flow, given.setting))
+            solution, _ = model.step(given, solution, tangents(solution.flow, given.setting))
         error = solution.flow[:, 0] - [truth[link.id] for link in network.links]
         return np.abs(error).max() / network.units.flow.size
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import wdnlab
-from wdnlab.control.survey import make_predictor
+from wdnlab.control.baseline import make_predictor
 from wdnlab.epanet.plant import Plant
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.study.loop import pose
 
@@ -21,9 +21,9 @@ def predict(scenario, schedule):
     with Plant(scenario, steered=True) as plant:
         window = Window(problem.network, plant.state(), np.arange(SLOTS + 1.0) * scenario.step)
     predictor, ruled = make_predictor(problem), None
-    near = Path(window.edges, np.tile(window.levels, (SLOTS + 1, 1)))
+    near = Trajectory(window.edges, np.tile(window.levels, (SLOTS + 1, 1)))
     for _ in range(6):
-        linear = predictor.linearise(window, schedule, near, ruled, duties=True)
+        linear = predictor.linearise(window, schedule, near, ruled, run_fractions=True)
         near, ruled = linear.path, linear.ruled
     return linear
 
@@ -33,7 +33,11 @@ def run(scenario, schedule):
         def plan(self, state, forecast):
             k = state.time // scenario.step
             rows = zip(
-                forecast.pumps, schedule.speed[k], schedule.duty[k], schedule.late[k], strict=True
+                forecast.pumps,
+                schedule.speed[k],
+                schedule.run_fraction[k],
+                schedule.late[k],
+                strict=True,
             )
             return wdnlab.Plan(
                 {p: wdnlab.Order(s, *((1 - d, 1) if late else (0, d))) for p, s, d, late in rows}
@@ -44,9 +48,11 @@ def run(scenario, schedule):
 
 def some_schedule(pumps, seed=0):
     rng = np.random.default_rng(seed)
-    duty = np.ones((SLOTS, pumps))
-    duty[:, 0] = [0.3, 0, 0.6, 0.25, 0.5, 0.4, 1, 1, 0.7, 0.8]
-    return Schedule(duty, rng.random(duty.shape) < 0.5, rng.uniform(0.94, 1, duty.shape))
+    run_fraction = np.ones((SLOTS, pumps))
+    run_fraction[:, 0] = [0.3, 0, 0.6, 0.25, 0.5, 0.4, 1, 1, 0.7, 0.8]
+    return Schedule(
+        run_fraction, rng.random(run_fraction.shape) < 0.5, rng.uniform(0.94, 1, run_fraction.shape)
+    )
 
 
 @pytest.mark.parametrize("feature", hills.FEATURES)
@@ -64,20 +70,20 @@ def test_levels_and_cost_follow_epanet(feature):
 @pytest.mark.parametrize(("slot", "change"), [(1, 0.05), (2, 0.05), (6, -0.05)])
 def test_the_derivative_in_a_duty_is_what_epanet_shows(slot, change):
     scenario, schedule = hills.scenario().with_speed("variable"), some_schedule(1)
-    duty = schedule.duty.copy()
-    duty[slot] += change
+    run_fraction = schedule.run_fraction.copy()
+    run_fraction[slot] += change
     costs = [
         wdnlab.scorecard(run(scenario, s))["cost"]
-        for s in (schedule, dataclasses.replace(schedule, duty=duty))
+        for s in (schedule, dataclasses.replace(schedule, run_fraction=run_fraction))
     ]
     linear = predict(scenario, schedule)
-    expected = linear.per_slot(linear.by_duty)[slot, linear.layout.cost, 0] * change
+    expected = linear.per_slot(linear.by_run_fraction)[slot, linear.layout.cost, 0] * change
     assert expected == pytest.approx(costs[1] - costs[0], rel=0.1)
 
 
 def test_a_zone_that_is_cut_off_shows_as_a_lack_of_pressure():
     scenario = hills.scenario(**hills.FEATURES["zone fed by a pump alone"]).with_speed("variable")
     schedule = some_schedule(2)
-    schedule.duty[4, 1] = 0
+    schedule.run_fraction[4, 1] = 0
     linear = predict(scenario, schedule)
     assert np.flatnonzero(linear.totals[:, linear.layout.deficit] > 1).tolist() == [4]

@@ -85,7 +85,7 @@ def test_the_replay_reveals_no_verdict_before_its_iterate(runs):
         iterate = probes[p]["iterates"][i]
         grid = next(trace for trace in figure.data if trace.type == "heatmap")
         drawn = probes[p]["iterates"][probes[p]["kept"] if last else i]
-        assert np.array(grid.z) == pytest.approx((drawn["duty"] * drawn["speed"]).T)
+        assert np.array(grid.z) == pytest.approx((drawn["run_fraction"] * drawn["speed"]).T)
         residuals = traces(figure, "Residual (m)")[0].y
         assert np.isfinite(residuals).sum() == gp.frames(run, 1).index((p, i)) + 1
         assert residuals[-1] == pytest.approx(iterate["residual"], abs=gp.SMALLEST)

@@ -99,7 +99,7 @@ def test_an_odd_value_does_not_prevent_saving():
 @pytest.mark.parametrize(
     ("name", "old", "new", "words"),
     [
-        ("format.json", b"1", b"2", "version 2.*Update wdnlab"),
+        ("format.json", b"1", b"3", "version 3.*Update wdnlab"),
         ("format.json", b"wdnlab", b"other", "not a wdnlab study"),
         ("study.json", b'"<f8"', b'"|O"', "damaged.*may not have the type"),
         ("study.json", b'"record"', b'"other"', "damaged.*'record' is missing"),

@@ -15,7 +15,7 @@ from wdnlab.network.orders import State
 from wdnlab.network.units import HOUR
 
 if TYPE_CHECKING:
-    from wdnlab.control.nlp.program import Program, Trajectory
+    from wdnlab.control.nlp.program import NlpTrajectory, Program
     from wdnlab.control.nlp.slot import Terms
 
 
@@ -56,7 +56,7 @@ class NonlinearPlanner:
     def __init__(self, settings: NonlinearMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
         self.program: Program | None = None
-        self.last: Trajectory | None = None
+        self.last: NlpTrajectory | None = None
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         program = self.program = self.program or self._program(state)
@@ -89,6 +89,6 @@ class NonlinearPlanner:
             )
 
         floor = np.maximum(w.safety_levels, storage.bottom) + CLEARANCE
-        floor = np.minimum(floor, storage.top - CLEARANCE) - w.lenient
+        floor = np.minimum(floor, storage.top - CLEARANCE) - w.back_off
         ending = Ending(w.useful, 1e-3 - w.cost * w.surplus_value, w.cost * w.water_value)
         return Program(scheduler, objective, floor, ending, w.cost)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control.starts import on_at
+from wdnlab.control.pumps import on_at
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.network.units import HOUR, Array
 
@@ -27,7 +27,7 @@ CLEARANCE = 0.02
 
 @dataclass(frozen=True)
 class Floor:
-    """A level for each tank at the end of each segment, and the weight on falling below it."""
+    """A level for each tank at the end of each hydraulic step, and the weight on falling below it."""
 
     levels: Array
     weight: Array
@@ -45,7 +45,7 @@ class Objective:
     size: Array  #: each pump's share of the objective in one slot, to scale the damping
     safety_levels: Array
     firmness: Array  #: 1, or less for a tank that even the rules leave empty
-    lenient: Array  #: metres by which a tank may pass its safety level, as a file's rule guards it
+    back_off: Array  #: metres by which a tank may pass its safety level, as a file's rule guards it
     water_value: Array  #: the money that a metre in each tank is worth at the window's end
     useful: Array  #: the level above which more water would only be carried into another day
     surplus_value: Array  #: what a metre above that is worth
@@ -54,12 +54,12 @@ class Objective:
 
     def floors(self, linear: Linear) -> list[Floor]:
         storage, hours = linear.storage, linear.window.step / HOUR
-        clearance = np.where(linear.segments.slot == 0, 0.5, 1)[:, None] * CLEARANCE
+        clearance = np.where(linear.steps.slot == 0, 0.5, 1)[:, None] * CLEARANCE
         margin = clearance + self._error_margin(linear)
 
         def floor(levels: Array, weight: float) -> Floor:
             aim = np.minimum(levels + margin, storage.top - CLEARANCE)
-            return Floor(aim - self.lenient, weight * hours * self.firmness)
+            return Floor(aim - self.back_off, weight * hours * self.firmness)
 
         floors = [floor(np.maximum(self.safety_levels, storage.bottom), self.safety)]
         if self.safety < self.hard:  # however little safety matters, a tank may not run dry
@@ -76,14 +76,14 @@ class Objective:
             return 0.0
         drop = self.demand_error * np.abs(linear.slope[:, linear.layout.rise, -1])
         drop *= linear.hours[:, None]
-        by_slot, slot = linear.per_slot(drop), linear.segments.slot
+        by_slot, slot = linear.per_slot(drop), linear.steps.slot
         earlier = np.tri(len(by_slot), k=-1) - np.tri(len(by_slot), k=-5)
         margin = (by_slot + 0.5 * np.sqrt(earlier @ by_slot**2))[slot]
         margin[slot == 0] = np.cumsum(drop[slot == 0], axis=0)
         return np.asarray(margin)
 
     def margins(self, linear: Linear) -> Array:
-        """The pressure to spare at the junctions at risk: segments × junctions."""
+        """The pressure to spare at the junctions at risk: hydraulic steps × junctions."""
         rows = linear.layout.margins
         return np.asarray(
             linear.outputs[:, rows] - self.demand_error * np.abs(linear.slope[:, rows, -1])
@@ -96,25 +96,32 @@ class Objective:
         return np.asarray(flows - np.vstack([last, flows[:-1]]))
 
     def starts(self, linear: Linear) -> tuple[float, Array]:
-        """The charge on pump starts, and the slope that stands in for it in each duty.
+        """The charge on pump starts, and the slope that stands in for it in each run fraction.
 
         A spell on its own saves a start if it goes, and so does a rest between two spells. The
         slope is that saving over the distance to go, which makes short ones vanish first.
         """
-        duty, late = linear.schedule.duty, linear.schedule.late
+        run_fraction, late = linear.schedule.run_fraction, linear.schedule.late
         speeds = linear.window.state.speeds
-        running = np.array([[speeds[name] > 0 for name in self.controls[: duty.shape[1]]]], bool)
-        joined = np.vstack([running, on_at(duty, late)[:-1]]) & on_at(duty, ~late)
-        before, after = np.vstack([running, duty[:-1]]), np.vstack([duty[1:], duty[-1:]])
-        partial = (duty > 0) & (duty < 1)
-        spell, rest = (np.where(partial, length + 0.05, 1) for length in (duty, 1 - duty))
+        running = np.array(
+            [[speeds[name] > 0 for name in self.controls[: run_fraction.shape[1]]]], bool
+        )
+        joined = np.vstack([running, on_at(run_fraction, late)[:-1]]) & on_at(run_fraction, ~late)
+        before, after = (
+            np.vstack([running, run_fraction[:-1]]),
+            np.vstack([run_fraction[1:], run_fraction[-1:]]),
+        )
+        partial = (run_fraction > 0) & (run_fraction < 1)
+        spell, rest = (
+            np.where(partial, length + 0.05, 1) for length in (run_fraction, 1 - run_fraction)
+        )
         slope = (1 - before) * (1 - after) / spell - before * after / rest
-        return float((self.start * ((duty > 0) & ~joined)).sum()), self.start * slope
+        return float((self.start * ((run_fraction > 0) & ~joined)).sum()), self.start * slope
 
     def shortfall(self, linear: Linear, floor: Floor) -> Array:
         """z for each slot and tank: the furthest that it falls below the floor."""
         below = np.maximum(floor.levels - linear.levels[1:], 0)
-        return np.maximum.reduceat(below, linear.segments.first[:-1], axis=0)
+        return np.maximum.reduceat(below, linear.steps.first[:-1], axis=0)
 
     def stored(self, levels: Array) -> float:
         """The money that the water in the tanks is worth."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.nonlinear import time_limit_setting
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem, setting
@@ -26,7 +26,7 @@ from wdnlab.network.orders import State
 from wdnlab.network.units import DAY, HOUR, Array
 
 if TYPE_CHECKING:
-    from wdnlab.control.nlp.program import Optimum, Program, Trajectory
+    from wdnlab.control.nlp.program import NlpTrajectory, Optimum, Program
     from wdnlab.control.nlp.slot import Terms
 
 #: ξ and ζ are counted in this many metres, about what the default weights then let pass.
@@ -144,7 +144,7 @@ class PeriodicPlanner:
         self.last = best
         return best, solves[best.objective] | {"chosen": {"days": _days(best), "cost": _cost(best)}}
 
-    def _anchor(self, edges: Array) -> Trajectory | None:
+    def _anchor(self, edges: Array) -> NlpTrajectory | None:
         """The planner's model for a window, since section 3.2 needs the two to share one.
 
         It does not hold through an outage, nor where the file's rules switch links by the levels.
@@ -178,7 +178,7 @@ def _program(settings: PeriodicMPC, problem: Problem) -> Program:
     predictor, storage = scheduler.predictor, scheduler.predictor.storage
     safety = np.maximum(storage.level(problem.safety), storage.bottom)
     floor = np.minimum(safety + CLEARANCE, storage.top - CLEARANCE)
-    floor -= survey.guarded(problem, predictor)
+    floor -= baseline.guarded(problem, predictor)
     firmness = np.where(predictor.stands_empty & (safety <= storage.bottom + 0.01), 1e-3, 1)
     bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
     weights = _weights(settings)

@@ -22,6 +22,10 @@ from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 MAX_HORIZON = 336
 
+#: Where GP-MPC's plan can come from: the winner of the binary search as it stands; that winner,
+#: refined; the last step's plan, refined or not; and the file's rules.
+ORIGINS = ("search", "refinement", "previous", "rules")
+
 T = TypeVar("T")
 
 #: What a solver did, as plain data: dicts, lists, strings, numbers and numpy arrays.
@@ -131,7 +135,7 @@ class Prediction:
     time: Array  #: the steps' boundaries in seconds
     levels: Array  #: boundaries × tanks
     speeds: Array  #: steps × driven pumps: the speed while running
-    duty: Array  #: steps × driven pumps: the share of the step for which each runs
+    run_fraction: Array  #: steps × driven pumps: the share of the step for which each runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +150,7 @@ class Plan:
         trace: What its solver did, for the solver view.
         converged: False if the solver stopped short of its tolerance.
         warning: A limit that the plan is expected to break, in words.
+        origin: For GP-MPC, the stage that the plan came from: one of ``ORIGINS``.
     """
 
     pumps: Mapping[str, float | Order]
@@ -154,6 +159,7 @@ class Plan:
     trace: Trace | None = None
     converged: bool = True
     warning: str = ""
+    origin: str = ""
 
 
 class Planner(Protocol):
@@ -248,14 +254,3 @@ class Controller:
 def horizon_setting(default: int = 24) -> int:
     """The ``horizon`` field, alike in all controllers that have one."""
     return setting(default, "How many control steps the controller looks ahead", 1, MAX_HORIZON)
-
-
-@dataclass(frozen=True)
-class Rules(Controller):
-    """Rule-based control: the file's own controls, rules and pump patterns."""
-
-    name = "rules"
-    label = "Rules"
-
-    def plan(self, state: State, forecast: Forecast) -> Plan:
-        return Plan({})

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Controller, Problem, horizon_setting, setting
 from wdnlab.errors import InputError
@@ -46,15 +46,17 @@ def weigh(
     demand_error: float = 0.0,
 ) -> Objective:
     """Scale the weights by a day under the rules."""
-    resting = survey.resting_settings(problem, predictor)
+    resting = baseline.resting_settings(problem, predictor)
     edges = state.time + np.arange(0.0, DAY + 1, problem.step)
-    duty, near = survey.rules_schedule(problem, predictor, edges)
-    schedule = Schedule(duty, np.zeros(duty.shape, bool), np.tile(resting, (len(duty), 1)))
+    run_fraction, near = baseline.rules_schedule(problem, predictor, edges)
+    schedule = Schedule(
+        run_fraction, np.zeros(run_fraction.shape, bool), np.tile(resting, (len(run_fraction), 1))
+    )
     day = predictor.linearise(
-        Window(problem.network, state, edges), schedule, near, None, duties=True
+        Window(problem.network, state, edges), schedule, near, None, run_fractions=True
     )
 
-    effects, hours = np.abs(day.per_slot(day.by_duty)).mean(axis=0), problem.step / HOUR
+    effects, hours = np.abs(day.per_slot(day.by_run_fraction)).mean(axis=0), problem.step / HOUR
     history = problem.history
     bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
     running = effects[day.layout.cost] / hours
@@ -64,7 +66,7 @@ def weigh(
     # Only the ratios of the weights matter.
     scale = max(settings.cost_weight, settings.smoothness_weight, settings.safety_weight / 1e3)
     cost_weight = settings.cost_weight / scale
-    safety, value = predictor.storage.level(problem.safety), survey.water_value(problem, day)
+    safety, value = predictor.storage.level(problem.safety), baseline.water_value(problem, day)
     given_up = predictor.stands_empty & (problem.safety <= predictor.storage.bottom + 0.01)
     return Objective(
         safety=settings.safety_weight / scale,
@@ -75,10 +77,10 @@ def weigh(
         size=size * max(cost_weight, 0.1),
         safety_levels=safety,
         firmness=np.where(given_up, 1e-3, 1.0),
-        lenient=survey.guarded(problem, predictor),
+        back_off=baseline.guarded(problem, predictor),
         water_value=value,
-        useful=safety + survey.reserve(day),
-        surplus_value=np.minimum(survey.water_value(problem, day, cheapest=True), value),
+        useful=safety + baseline.reserve(day),
+        surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),
         demand_error=demand_error,
         controls=predictor.controls,
     )

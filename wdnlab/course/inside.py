@@ -89,8 +89,8 @@ def probes(run: Run, step: int = 0) -> pd.DataFrame:
     """
     trace, rows = _trace(run, step, "gp"), []
     for i, probe in enumerate(trace["probes"]):
-        duty = probe["iterates"][probe["kept"]]["duty"].T
-        marks = np.select([duty < 0.01, duty > 0.99], ["○", "●"], "◐")
+        run_fraction = probe["iterates"][probe["kept"]]["run_fraction"].T
+        marks = np.select([run_fraction < 0.01, run_fraction > 0.99], ["○", "●"], "◐")
         rows.append(
             {
                 "stage": probe["stage"],

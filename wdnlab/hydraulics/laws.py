@@ -25,7 +25,7 @@ LEAK = 1e-8 * FOOT**2
 
 
 @dataclass(frozen=True)
-class Monomials(Columns):
+class Tangents(Columns):
     """Each link's law as a line through the last iterate (q₀, s₀):
 
         hᵢ − hⱼ = loss + slope (q − q₀) + by_setting (s − s₀)
@@ -193,7 +193,7 @@ class Laws:
             if valve.kind in ("PBV", "TCV", "GPV")
         ]
 
-    def tangent(self, flow: Array, setting: Array) -> Monomials:
+    def tangent(self, flow: Array, setting: Array) -> Tangents:
         """Every law and its derivatives. Iterating on these is Newton's method."""
         size = np.maximum(np.abs(flow), SMALL_FLOW)
         friction = self.resistance * size ** (self.exponent - 1)
@@ -224,9 +224,9 @@ class Laws:
             )
         for i, valve in self._special:
             loss[i], slope[i], by_setting[i] = valve_loss(valve, flow[i], setting[i])
-        return Monomials(loss, np.maximum(slope, SMALL_SLOPE, out=slope), by_setting)
+        return Tangents(loss, np.maximum(slope, SMALL_SLOPE, out=slope), by_setting)
 
-    def published(self, flow: Array, setting: Array) -> Monomials:
+    def published(self, flow: Array, setting: Array) -> Tangents:
         """The monomials (6), (8) and (10) as printed, whose pipes all slope by 1 ft per GPM."""
         lines = self.tangent(flow, setting)
         foot_per_gpm = FOOT / (FOOT**3 / 448.831)

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from wdnlab.hydraulics.laws import Monomials
+from wdnlab.hydraulics.laws import Tangents
 from wdnlab.hydraulics.model import Conditions, Solution
-from wdnlab.hydraulics.storage import Path, Storage, advance
-from wdnlab.hydraulics.window import Schedule, Segments, Switching, Window
+from wdnlab.hydraulics.storage import Storage, Trajectory, advance
+from wdnlab.hydraulics.window import HydraulicSteps, Schedule, Switching, Window
 from wdnlab.network.units import HOUR, Array, Indices
 
 
@@ -56,13 +56,13 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A window cut into segments by a schedule, with the snapshot to solve for each."""
+    """A window cut into hydraulic steps by a schedule, with the snapshot to solve for each."""
 
     window: Window
     schedule: Schedule
     ruled: Switching  #: what the file's rules are expected to do
     switching: Switching  #: the schedule's links and the ruled ones together
-    segments: Segments
+    steps: HydraulicSteps
     stepping: Array  #: θ by EPANET's steps alone
     point: Array  #: the levels at which the snapshots are solved
     given: Conditions
@@ -70,30 +70,30 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Linear(Frame):
-    """Each segment's outputs and their derivatives, with segments on the first axis.
+    """Each hydraulic step's outputs and their derivatives, with hydraulic steps on the first axis.
 
-    Over a segment of length Δt, with x̃ = x + θ (x′ − x), an output adds up to
+    Over a hydraulic step of length Δt, with x̃ = x + θ (x′ − x), an output adds up to
 
         Δt (value + slope · (x̃ − point, δsetting)) + by_duty · δduty + drift
 
-    θ is 0 where EPANET takes the segment in one step, and nears ½ where it takes many.
+    θ is 0 where EPANET takes the hydraulic step in one step, and nears ½ where it takes many.
     """
 
     layout: Layout
     storage: Storage
     value: Array
-    slope: Array  #: segments × outputs × causes
-    by_duty: Array  #: segments × outputs × driven pumps, for the pumps' duty in the same slot
+    slope: Array  #: hydraulic steps × outputs × causes
+    by_run_fraction: Array  #: hydraulic steps × outputs × driven pumps, for the pumps' run fraction in the same slot
     drift: Array  #: from the file's rules switching earlier or later than was assumed
     # The full-size equations behind all this.
     around: Solution
-    monomials: Monomials
+    tangents: Tangents
     solution: Solution
     at_risk: Indices
 
     @cached_property
     def hours(self) -> Array:
-        return np.diff(self.segments.time) / HOUR
+        return np.diff(self.steps.time) / HOUR
 
     @cached_property
     def by_level(self) -> Array:
@@ -108,7 +108,7 @@ class Linear(Frame):
         """θ, raised beyond the first slot where closely coupled tanks would make (1) oscillate."""
         own = np.einsum("sii->si", self.by_level[:, self.layout.rise])
         stiffness = np.maximum(-2 * self.hours * own.min(axis=1, initial=0), 1)
-        return np.asarray(np.maximum(self.stepping, (1 - 1 / stiffness) * (self.segments.slot > 0)))
+        return np.asarray(np.maximum(self.stepping, (1 - 1 / stiffness) * (self.steps.slot > 0)))
 
     @cached_property
     def relief(self) -> Array:
@@ -126,22 +126,22 @@ class Linear(Frame):
 
     @property
     def levels(self) -> Array:
-        """The levels at the segments' boundaries, if the schedule is run as it is."""
+        """The levels at the hydraulic steps' boundaries, if the schedule is run as it is."""
         return self._rolled[0]
 
     @property
     def spill(self) -> Array:
-        """The metres of water that each full tank turns away in each segment."""
+        """The metres of water that each full tank turns away in each hydraulic step."""
         return self._rolled[1]
 
     @property
-    def path(self) -> Path:
-        return Path(self.segments.time, self.levels)
+    def path(self) -> Trajectory:
+        return Trajectory(self.steps.time, self.levels)
 
     @cached_property
     def depths(self) -> Array:
         """The tanks' true levels at the slots' boundaries."""
-        return self.storage.depth(self.levels[self.segments.first])[0]
+        return self.storage.depth(self.levels[self.steps.first])[0]
 
     @cached_property
     def outputs(self) -> Array:
@@ -163,7 +163,7 @@ class Linear(Frame):
         return float(self.totals[:, self.layout.cost].sum())
 
     def per_slot(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.segments.first[:-1], axis=0)
+        return np.add.reduceat(values, self.steps.first[:-1], axis=0)
 
 
 def _times(matrices: NDArray[np.floating], vectors: Array) -> Array:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from wdnlab.hydraulics import status as logic
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.elimination import Elimination, compact
-from wdnlab.hydraulics.laws import LEAK, SMALL_FLOW, SMALL_SLOPE, Laws, Monomials
+from wdnlab.hydraulics.laws import LEAK, SMALL_FLOW, SMALL_SLOPE, Laws, Tangents
 from wdnlab.hydraulics.status import ACTIVE, CLOSED, OPEN, Status
 from wdnlab.network.elements import Pump
 from wdnlab.network.network import Network
@@ -210,7 +210,7 @@ class Model:
         """hᵢ − hⱼ for each link."""
         return head.take(self.start, 0) - head.take(self.end, 0)
 
-    def lines(self, given: Conditions, last: Solution, laws: Monomials) -> tuple[Array, Array]:
+    def lines(self, given: Conditions, last: Solution, laws: Tangents) -> tuple[Array, Array]:
         """Each link's equation, as flow = offset + conductance × (hᵢ − hⱼ).
 
         A closed link leaves the model. So does an active PRV or PSV, which holds a head instead.
@@ -226,7 +226,7 @@ class Model:
         self,
         given: Conditions,
         last: Solution,
-        laws: Monomials,
+        laws: Tangents,
         settings: Indices | None = None,
         watched: Indices | None = None,
     ) -> tuple[Solution, Response | None]:

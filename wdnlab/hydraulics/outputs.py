@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdnlab.hydraulics.laws import LEAK, Monomials
+from wdnlab.hydraulics.laws import LEAK, Tangents
 from wdnlab.hydraulics.model import CHUNK, Conditions, Model, Solution
 from wdnlab.hydraulics.status import CLOSED
 from wdnlab.hydraulics.storage import Storage
@@ -56,14 +56,14 @@ class Outputs:
         )
 
     def linearised(
-        self, given: Conditions, around: Solution, monomials: Monomials, price: Array, point: Array
+        self, given: Conditions, around: Solution, tangents: Tangents, price: Array, point: Array
     ) -> tuple[Solution, Array, Array, Indices]:
         """Solve the monomials: the solution, its outputs, their slopes, the junctions at risk."""
         width = max(20 * CHUNK // (len(around.head) * (point.shape[1] + len(self.settings) + 2)), 1)
         if len(point) > width:  # a large network's responses are too big to hold all at once
             parts = [
                 self.linearised(
-                    given.take(s), around.take(s), monomials.take(s), price[:, s], point[s]
+                    given.take(s), around.take(s), tangents.take(s), price[:, s], point[s]
                 )
                 for s in (slice(first, first + width) for first in range(0, len(point), width))
             ]
@@ -71,7 +71,7 @@ class Outputs:
             return Solution.join(solutions), np.vstack(values), np.vstack(slopes), np.vstack(risks)
 
         model, tanks, columns = self.model, point.shape[1], np.arange(len(point))
-        solution, response = model.step(given, around, monomials, self.settings, self.watched)
+        solution, response = model.step(given, around, tangents, self.settings, self.watched)
         assert response is not None
         flow = response.flow * (solution.status[self.watched, None] != CLOSED)
         gain = response.head[model.end[self.pumps]] - response.head[model.start[self.pumps]]

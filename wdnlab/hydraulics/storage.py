@@ -48,7 +48,7 @@ class Storage:
         return depth, slope
 
     def relief(self, coupling: Array) -> Array:
-        """How all levels change when a tank turns away a metre: segments × tanks × tanks.
+        """How all levels change when a tank turns away a metre: hydraulic steps × tanks × tanks.
 
         Shutting a tank's inlet acts like raising its head, so the water goes where ``coupling``,
         the derivative of each tank's rise in each tank's level, says that it would.
@@ -61,7 +61,7 @@ class Storage:
 
 
 @dataclass(frozen=True)
-class Path:
+class Trajectory:
     """Tank levels through time."""
 
     time: Array

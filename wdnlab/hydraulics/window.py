@@ -1,7 +1,7 @@
-"""A prediction window, the pump schedule over it, and the segments into which that cuts it.
+"""A prediction window, the pump schedule over it, and the hydraulic steps into which that cuts it.
 
 A pump may run for part of a slot, so a slot is cut wherever something switches. Between cuts
-nothing changes: each segment is one hydraulic snapshot, just as in EPANET.
+nothing changes: each hydraulic step is one hydraulic snapshot, just as in EPANET.
 """
 
 from __future__ import annotations
@@ -30,10 +30,12 @@ class Window:
         parts = max(self.step // times.pattern_step, min(self.step // times.hydraulic_step, 4), 1)
         parts = int(min(parts, 12))
         self.cuts = np.arange(1, parts) / parts
-        self.cell_edges = np.concatenate([edges[:1], edges[0] + self.step * self.cuts, edges[1:]])
-        self.demand = network.demands(self.cell_edges).T
-        self.source_heads = network.source_heads(self.cell_edges).T
-        self.price = network.prices(self.cell_edges).T
+        self.pattern_edges = np.concatenate(
+            [edges[:1], edges[0] + self.step * self.cuts, edges[1:]]
+        )
+        self.demand = network.demands(self.pattern_edges).T
+        self.source_heads = network.source_heads(self.pattern_edges).T
+        self.price = network.prices(self.pattern_edges).T
         self.levels = np.array([state.levels[tank.id] for tank in network.tanks])
 
 
@@ -56,34 +58,34 @@ class Switching(Columns):
 class Schedule:
     """The controls over a window, with a row for each slot."""
 
-    duty: Array  #: the share of the slot for which each driven pump runs
+    run_fraction: Array  #: the share of the slot for which each driven pump runs
     late: Mask  #: whether that is the end of the slot, and not its beginning
     setting: Array  #: each pump's speed while it runs, then each throttled valve's openness
 
     @property
     def speed(self) -> Array:
-        return self.setting[:, : self.duty.shape[1]]
+        return self.setting[:, : self.run_fraction.shape[1]]
 
     def switching(self) -> Switching:
         at, on = np.ones(self.setting.shape), np.ones((2, *self.setting.shape), dtype=bool)
-        pumps = slice(0, self.duty.shape[1])
-        at[:, pumps] = np.where(self.late, 1 - self.duty, self.duty)
+        pumps = slice(0, self.run_fraction.shape[1])
+        at[:, pumps] = np.where(self.late, 1 - self.run_fraction, self.run_fraction)
         on[0, :, pumps], on[1, :, pumps] = ~self.late, self.late
         return Switching(at, on, np.array([self.setting, self.setting]))
 
 
 @dataclass(frozen=True)
-class Segments:
+class HydraulicSteps:
     slot: Indices
-    cell: Indices
+    pattern_step: Indices
     time: Array  #: the boundaries, in seconds
-    first: Indices  #: each slot's first segment, and at the end their number
-    after: Indices  #: slots × links: the first segment after the link's switch
-    open: Mask  #: links × segments
+    first: Indices  #: each slot's first hydraulic step, and at the end their number
+    after: Indices  #: slots × links: the first hydraulic step after the link's switch
+    open: Mask  #: links × hydraulic steps
     setting: Array
 
 
-def cut(window: Window, switching: Switching) -> Segments:
+def cut(window: Window, switching: Switching) -> HydraulicSteps:
     """Cut the window at each cell's edge and each switch."""
     slots = window.slots
     slot_of, link = np.nonzero((switching.at > 0) & (switching.at < 1))
@@ -96,9 +98,9 @@ def cut(window: Window, switching: Switching) -> Segments:
     after[slot_of, link] = place[slots + len(window.cuts) :]
     slot, at = slot[order], at[order]
     switched = after[slot] <= np.arange(len(slot))[:, None]
-    return Segments(
+    return HydraulicSteps(
         slot=slot,
-        cell=np.cumsum(order < slots + len(window.cuts)) - 1,
+        pattern_step=np.cumsum(order < slots + len(window.cuts)) - 1,
         time=np.append(window.edges[slot] + at * window.step, window.edges[-1]),
         first=first,
         after=after,

@@ -72,19 +72,19 @@ def draw_window(
 
 
 def _grid(panel: theme.Panel, hours: Any, pumps: list[str], iterate: Iterate, colour: str) -> None:
-    duty, speed = np.transpose(iterate["duty"]), np.transpose(iterate["speed"])
+    run_fraction, speed = np.transpose(iterate["run_fraction"]), np.transpose(iterate["speed"])
     off = theme.faded(theme.NEUTRAL, 0.16)
     words = [
         [
             f"{theme.text(pump)}: " + (f"speed {s:.2f} for {d:.0%} of the slot" if d * s else "off")
-            for d, s in zip(duty[i], speed[i], strict=True)
+            for d, s in zip(run_fraction[i], speed[i], strict=True)
         ]
         for i, pump in enumerate(pumps)
     ]
     panel.add(
         "heatmap",
         x=hours,
-        z=duty * speed,
+        z=run_fraction * speed,
         zmin=0,
         zmax=1,
         colorscale=[[0, off], [0.005, off], [0.006, theme.faded(colour, 0.25)], [1, colour]],

@@ -149,7 +149,7 @@ class _Drawing:
             levels = np.asarray(window.levels)[:, tank] / self.units.length.size
             panel.line(np.asarray(window.time) / HOUR, levels, line, **style, **self._once("plan"))
         elif name in driven:
-            speeds = np.multiply(window.speeds, window.duty)[:, driven.index(name)]
+            speeds = np.multiply(window.speeds, window.run_fraction)[:, driven.index(name)]
             panel.steps(np.asarray(window.time) / HOUR, speeds, line, **style, **self._once("plan"))
 
     def _events(self, panel: theme.Panel, what: str, name: str) -> None:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control.protocol import Controller, Forecast, Plan, Planner, Problem, Rules, Trace
+from wdnlab.control.protocol import Controller, Forecast, Plan, Planner, Problem, Trace
+from wdnlab.control.rules import Rules
 from wdnlab.epanet.plant import Plant
 from wdnlab.epanet.reader import read_network
 from wdnlab.errors import InputError, SolveError, Stopped

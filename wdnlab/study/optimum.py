@@ -211,7 +211,7 @@ class _Programme:
 
 @dataclass(frozen=True)
 class _Orders:
-    """Every choice of a speed and a duty for each pump, in columns.
+    """Every choice of a speed and a run fraction for each pump, in columns.
 
     The pumps start together and stop one by one, or the reverse, so each is a sequence of modes.
     """
@@ -221,13 +221,24 @@ class _Orders:
 
 
 def _orders(speeds: list[Array], part_steps: bool) -> _Orders:
-    duties = 60 if part_steps else 1
-    while duties > 1 and math.prod(1 + (len(x) - 1) * duties for x in speeds) > MAX_ORDERS:
-        duties -= 1
-    option = lattice([np.arange(-1.0, (len(x) - 1) * duties) for x in speeds]).astype(np.intp)
-    choice, duty = 1 + option // duties, (1 + option % duties) / duties  # option −1 is off
-    ends = np.sort(np.vstack([duty, np.ones(duty.shape[1])]), axis=0)
-    modes = [np.ravel_multi_index(choice * (duty >= end), [len(x) for x in speeds]) for end in ends]
+    run_fractions = 60 if part_steps else 1
+    while (
+        run_fractions > 1
+        and math.prod(1 + (len(x) - 1) * run_fractions for x in speeds) > MAX_ORDERS
+    ):
+        run_fractions -= 1
+    option = lattice([np.arange(-1.0, (len(x) - 1) * run_fractions) for x in speeds]).astype(
+        np.intp
+    )
+    choice, run_fraction = (
+        1 + option // run_fractions,
+        (1 + option % run_fractions) / run_fractions,
+    )  # option −1 is off
+    ends = np.sort(np.vstack([run_fraction, np.ones(run_fraction.shape[1])]), axis=0)
+    modes = [
+        np.ravel_multi_index(choice * (run_fraction >= end), [len(x) for x in speeds])
+        for end in ends
+    ]
     shares = np.diff(ends, axis=0, prepend=0)
     return _Orders(np.hstack([modes, modes[::-1]]), np.hstack([shares, shares[::-1]]))
 

@@ -16,11 +16,12 @@ from wdnlab.epanet.trial import check_survives
 from wdnlab.errors import InputError
 from wdnlab.network.guard import guard
 from wdnlab.network.scenario import Scenario
+from wdnlab.study.migrate import migrate
 from wdnlab.study.packing import pack, unpack
 from wdnlab.study.run import Run
 from wdnlab.study.schema import read_run, read_scenario, write_run, write_scenario
 
-FORMAT, VERSION = "wdnlab-study", 1
+FORMAT, VERSION = "wdnlab-study", 2
 #: The most that a study may hold, both as a file and unpacked.
 MAX_BYTES = 1_000_000_000
 
@@ -141,6 +142,7 @@ def study_from_bytes(data: bytes) -> Study:
             block = bytearray(_member(archive, "arrays.bin"))
             text = _member(archive, "study.json")
         tree = json.loads(text, object_hook=lambda entry: unpack(entry, block))
+        migrate(tree, header["version"])
         for network in tree["networks"]:  # as for any other file that a user brings
             check_survives(guard(network))
         return Study(

@@ -1,4 +1,4 @@
-"""Version 1 of the study file: scenarios and runs to and from plain data.
+"""The current format of the study file: scenarios and runs to and from plain data.
 
 Every key is spelt out, so that renaming a field in the code cannot change the format unnoticed.
 """
@@ -60,8 +60,8 @@ KEYS: dict[type, Sequence[str]] = {
     Run: ("controller", "label", "settings", "status", "message", "safety", "min_pressure"),
     Record: (*RECORD, "warnings"),
     Decision: ("time", "seconds", "fallback"),
-    Plan: ("valves", "trace", "converged", "warning"),
-    Prediction: ("time", "levels", "speeds", "duty"),
+    Plan: ("valves", "trace", "converged", "warning", "origin"),
+    Prediction: ("time", "levels", "speeds", "run_fraction"),
     Order: ("speed", "start", "end"),
 }
 

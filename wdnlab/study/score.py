@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wdnlab.control.protocol import ORIGINS
 from wdnlab.network.units import HOUR, Array
 from wdnlab.study.run import Run
 
@@ -51,6 +52,7 @@ def scorecard(run: Run) -> dict[str, Any]:
         "smoothness_objective": float((changes**2).sum()),
         "fallback_steps": sum(bool(decision.fallback) for decision in run.decisions),
         "unconverged_steps": sum(not decision.plan.converged for decision in run.decisions),
+        "applied": _applied(run),
         "solve_seconds": sum(decision.seconds for decision in run.decisions),
         "epanet_warnings": record.warnings,
         "tanks": {
@@ -79,6 +81,14 @@ def saving(baseline: Run, run: Run) -> float | None:
     if not before or after is None or abs(baseline.hours - run.hours) > 1e-6:
         return None
     return float((before - after) / abs(before))
+
+
+def _applied(run: Run) -> dict[str, int] | None:
+    """The steps by the origin of their plan; None for a controller that records no origins."""
+    if not any(decision.plan.origin for decision in run.decisions):
+        return None
+    origins = ["rules" if each.fallback else each.plan.origin for each in run.decisions]
+    return {origin: origins.count(origin) for origin in ORIGINS}
 
 
 def _hours_below(hours: Array, shortfall: Array, reached: Array) -> float:

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wdnlab.control.protocol import Controller, Rules
+from wdnlab.control.protocol import Controller
+from wdnlab.control.rules import Rules
 from wdnlab.errors import InputError
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import Mask

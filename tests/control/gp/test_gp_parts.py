@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import wdnlab
 from wdnlab.control.gp import literal, posynomial, program, search
 from wdnlab.control.gp.reference import FullSize
-from wdnlab.control.starts import StartLimit, runs
+from wdnlab.control.pumps import StartLimit, runs
 from wdnlab.epanet.plant import Plant
 from wdnlab.hydraulics.window import Window
 from wdnlab.network.topology import tanks_filled
@@ -118,17 +118,19 @@ def test_the_published_method_runs_and_stops_short_of_the_true_equations(case):
     st.integers(0, 2**30), st.integers(1, 3), st.integers(0, 3), st.integers(0, 23), st.booleans(),
 )  # fmt: skip
 def test_a_schedule_is_brought_within_the_limit_on_starts(shares, seed, most, used, hour, running):
-    duty = np.array(shares, dtype=float)[:, None]
+    run_fraction = np.array(shares, dtype=float)[:, None]
     rng = np.random.default_rng(seed)
-    late, available = rng.random(duty.shape) < 0.5, rng.random(duty.shape) < 0.95
-    edges = (hour + np.arange(len(duty) + 1)) * 3600.0
-    duty, late = StartLimit(most, edges, np.array([running]), [used]).enforce(
-        duty * available, late, available
+    late, available = rng.random(run_fraction.shape) < 0.5, rng.random(run_fraction.shape) < 0.95
+    edges = (hour + np.arange(len(run_fraction) + 1)) * 3600.0
+    run_fraction, late = StartLimit(most, edges, np.array([running]), [used]).enforce(
+        run_fraction * available, late, available
     )
-    begins = [a for a, _ in runs(duty[:, 0], late[:, 0]) if a > 0 or not running]
+    begins = [a for a, _ in runs(run_fraction[:, 0], late[:, 0]) if a > 0 or not running]
     days = np.bincount([int((hour + a) // 24) for a in begins], minlength=1)
     assert days.max() <= most and days[0] <= max(most - used, 0)
-    assert duty.min() >= 0 and duty.max() <= 1 and not duty[~available].any()
+    assert (
+        run_fraction.min() >= 0 and run_fraction.max() <= 1 and not run_fraction[~available].any()
+    )
 
 
 def test_a_probe_is_excused_only_for_limits_that_all_pumps_on_break_too():

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wdnlab.control.baseline import usage
 from wdnlab.control.csp.contractor import HEAD_SLACK, Box, Contractor
 from wdnlab.control.csp.intervals import Interval
 from wdnlab.control.csp.zones import has_storage, zones
 from wdnlab.control.protocol import Problem
-from wdnlab.control.survey import usage
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.laws import power_curve
 from wdnlab.hydraulics.model import Model

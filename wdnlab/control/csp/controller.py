@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.csp import pareto, program
 from wdnlab.control.csp.bounds import Bounds, Tightening
 from wdnlab.control.csp.flows import Course, FlowModel, Identifier
@@ -90,7 +90,7 @@ class CSPPlanner:
 
     def __init__(self, settings: CSPMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
-        self.predictor = predictor = survey.make_predictor(problem)
+        self.predictor = predictor = baseline.make_predictor(problem)
         uncertainty = max(settings.uncertainty, problem.scenario.demand_error)
         self.tightening = Tightening(problem, predictor, uncertainty)
         # Plain linear MPC knows nothing of pressure, and nor may the layer below it.
@@ -134,7 +134,7 @@ class CSPPlanner:
     ) -> tuple[FlowModel, program.Result]:
         """Read the flow model along the last plan, and solve Problem 3."""
         if self.last is None:
-            ruled = survey.rules_schedule(self.problem, self.predictor, window.edges)
+            ruled = baseline.rules_schedule(self.problem, self.predictor, window.edges)
             course = self.identifier.nearest(*ruled)
         else:
             course = self.last.shifted(window.edges)
@@ -173,26 +173,28 @@ class CSPPlanner:
     def _running(self, course: Course) -> tuple[Array, Array]:
         """Slots × controls: the share of the slot for which each runs, and its mean setting."""
         problem = self.problem
-        duty = np.clip(course.shares @ (self.modes.setting > 0), 0, 1)
-        settings = course.shares @ self.modes.setting / np.maximum(duty, 1e-9)
+        run_fraction = np.clip(course.shares @ (self.modes.setting > 0), 0, 1)
+        settings = course.shares @ self.modes.setting / np.maximum(run_fraction, 1e-9)
         settings = np.minimum(settings, self.modes.setting.max(axis=0))
         adjustable = np.r_[problem.variable, np.ones(len(problem.valves), dtype=bool)]
-        return duty, np.where(adjustable & (duty > 1e-3), settings, self.scheduler.resting)
+        return run_fraction, np.where(
+            adjustable & (run_fraction > 1e-3), settings, self.scheduler.resting
+        )
 
     def _deliver(self, model: FlowModel, result: program.Result) -> Delivery:
         """Hand the first step's flows to the on/off layer, section 4.5."""
-        (duty, settings), pumps = self._running(result.course), len(self.problem.pumps)
+        (run_fraction, settings), pumps = self._running(result.course), len(self.problem.pumps)
         return self.scheduler.deliver(
             model.window.state,
             result.flows[0, :pumps],
-            upcoming=result.flows[1, :pumps] if len(duty) > 1 else None,
-            duty=duty[0, :pumps],
+            upcoming=result.flows[1, :pumps] if len(run_fraction) > 1 else None,
+            run_fraction=run_fraction[0, :pumps],
             settings=settings[0],
         )
 
     def _plan(self, result: program.Result, bounds: Bounds | None, delivery: Delivery) -> Plan:
         problem, storage, path = self.problem, self.predictor.storage, result.course.path
-        (duty, settings), pumps = self._running(result.course), len(problem.pumps)
+        (run_fraction, settings), pumps = self._running(result.course), len(problem.pumps)
         levels = storage.depth(np.maximum(path.levels, storage.bottom))[0]
         trace = {
             "kind": "csp",
@@ -211,7 +213,7 @@ class CSPPlanner:
         return Plan(
             pumps=delivery.orders,
             valves={valve.id: share for valve, share in openness},
-            prediction=Prediction(path.time, levels, settings[:, :pumps], duty[:, :pumps]),
+            prediction=Prediction(path.time, levels, settings[:, :pumps], run_fraction[:, :pumps]),
             trace=trace,
             warning=delivery.warning,
         )

@@ -16,7 +16,7 @@ from wdnlab.control.csp.zones import Modes
 from wdnlab.control.protocol import Problem
 from wdnlab.hydraulics.outputs import CUT_OFF
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.warm import WarmStarts
 from wdnlab.hydraulics.window import Schedule, Switching, Window
 from wdnlab.network.units import HOUR, Array, Mask
@@ -27,13 +27,13 @@ class Course:
     """A plan over a window."""
 
     shares: Array  #: slots × modes: the share of the slot spent in each
-    path: Path
+    path: Trajectory
 
     def shifted(self, edges: Array) -> Course:
         """The same plan in a later window, its last slot repeated."""
         slots = np.searchsorted(self.path.time, edges[:-1] + 0.5) - 1
         shares = self.shares[np.minimum(slots, len(self.shares) - 1)]
-        return Course(shares, Path(edges, self.path.at(edges)))
+        return Course(shares, Trajectory(edges, self.path.at(edges)))
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,12 @@ class Identifier:
         self.problem, self.predictor, self.modes = problem, predictor, modes
         self._warm = WarmStarts(predictor.model)
 
-    def nearest(self, duty: Array, path: Path) -> Course:
-        """The modes most like these duties at full speed, as a plan to start from."""
+    def nearest(self, run_fraction: Array, path: Trajectory) -> Course:
+        """The modes most like these run fractions at full speed, as a plan to start from."""
         modes, problem = self.modes, self.problem
-        wanted = np.hstack([duty * problem.full_speed, np.ones((len(duty), len(problem.valves)))])
+        wanted = np.hstack(
+            [run_fraction * problem.full_speed, np.ones((len(run_fraction), len(problem.valves)))]
+        )
         distance = (np.abs(wanted[:, None] - modes.setting) * modes.owns).sum(axis=2)
         return Course(self._leading(-distance).astype(float), path)
 
@@ -102,9 +104,9 @@ class Identifier:
         driven, ruled = np.split(predictor.switched, [len(predictor.controls)])
         base.open[driven], base.setting[driven] = usual.T > 0, usual.T
         # A link left to the rules is in the state that it is expected to hold for longest.
-        duty = last.shares @ (modes.setting[:, :pumps] > 0)
-        schedule = Schedule(duty, np.zeros(duty.shape, dtype=bool), usual)
-        rules = predictor.expect_rules(window, schedule, Path(window.edges, ends))
+        run_fraction = last.shares @ (modes.setting[:, :pumps] > 0)
+        schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, dtype=bool), usual)
+        rules = predictor.expect_rules(window, schedule, Trajectory(window.edges, ends))
         if hold is not None:
             now = (np.broadcast_to(x[0, 0], x.shape) for x in (rules.open, rules.setting))
             rules = Switching(np.ones(rules.at.shape), *now)
@@ -146,7 +148,7 @@ class Identifier:
         return FlowModel(
             window=window,
             modes=modes,
-            last=Course(last.shares, Path(window.edges, ends)),
+            last=Course(last.shares, Trajectory(window.edges, ends)),
             hold=hold,
             drift=drift,
             rise=change[..., layout.rise].transpose(0, 2, 1),

@@ -11,7 +11,7 @@ from wdnlab.control.csp.flows import Course, FlowModel
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.quadratic import QuadraticProgram
 from wdnlab.hydraulics.outputs import CUT_OFF
-from wdnlab.hydraulics.storage import Path, Storage
+from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.network.units import HOUR, Array
 
 
@@ -80,7 +80,7 @@ def solve(
         keep(1, np.minimum(floor + CLEARANCE, storage.top - CLEARANCE), weight)
 
     safety = np.maximum(objective.safety_levels, storage.bottom)
-    keep_above(safety - objective.lenient, objective.safety * objective.firmness)
+    keep_above(safety - objective.back_off, objective.safety * objective.firmness)
     if objective.safety < objective.hard:  # (13d)
         keep_above(storage.bottom, objective.hard * objective.firmness)
     if bounds is not None and (storage.bottom < bounds.level.T).any():
@@ -120,15 +120,19 @@ def solve(
     ]
     value = objective.smoothness * terms[1] + objective.cost * terms[2] + (charge * shares).sum()
     value += sum((weight * (solution[z] + solution[z] ** 2)).sum() for z, weight in slacks)
-    return Result(Course(shares, Path(window.edges, levels)), flows, np.array(terms), value)
+    return Result(Course(shares, Trajectory(window.edges, levels)), flows, np.array(terms), value)
 
 
 def _starts(model: FlowModel, objective: Objective) -> Array:
-    """A charge on each mode that makes runs join up: the slope of Σ dₖ (1 − dₖ₋₁) in duty d."""
+    """A charge on each mode that makes runs join up: the slope of Σ dₖ (1 − dₖ₋₁) in run fraction d."""
     runs = model.modes.setting[:, : len(objective.start)] > 0
-    duty, speeds = model.last.shares @ runs, model.window.state.speeds
+    run_fraction, speeds = model.last.shares @ runs, model.window.state.speeds
     running = [[speeds[name] > 0 for name in objective.controls[: runs.shape[1]]]]
-    slope = 1 - np.vstack([running, duty[:-1]]) - np.vstack([duty[1:], 0 * duty[:1]])
+    slope = (
+        1
+        - np.vstack([running, run_fraction[:-1]])
+        - np.vstack([run_fraction[1:], 0 * run_fraction[:1]])
+    )
     # Twin pumps would otherwise share every run between them.
     seniority = 0.02 * np.arange(runs.shape[1]) / max(runs.shape[1], 1)
     return np.asarray((objective.start * (slope + seniority)) @ runs.T)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wdnlab.control.baseline import LEAST_OPENNESS, LEAST_SPEED, usage
 from wdnlab.control.protocol import Problem
-from wdnlab.control.survey import LEAST_OPENNESS, LEAST_SPEED, usage
 from wdnlab.network.network import Network
 from wdnlab.network.topology import components
 from wdnlab.network.units import Array, Indices, Mask

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.gp import program
 from wdnlab.control.gp.freedom import Freedom
 from wdnlab.control.gp.iteration import Solver
@@ -55,8 +55,8 @@ class GPPlanner:
     def __init__(self, settings: GPMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
         self.solver: Solver = program.solve
-        self.predictor = survey.make_predictor(problem)
-        self.resting = survey.resting_settings(problem, self.predictor)
+        self.predictor = baseline.make_predictor(problem)
+        self.resting = baseline.resting_settings(problem, self.predictor)
         self.objective: Objective | None = None
         self.memory: Memory = {}
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from wdnlab.control.baseline import LEAST_OPENNESS, LEAST_SPEED
 from wdnlab.control.gp.program import Region
 from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Problem
-from wdnlab.control.starts import StartLimit, align
-from wdnlab.control.survey import LEAST_OPENNESS, LEAST_SPEED
+from wdnlab.control.pumps import StartLimit, align
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.units import HOUR, Array, Mask
 
@@ -55,44 +55,50 @@ class Freedom:
         self._trickle = LEAST_FLOW * design[predictor.adjustable]
         self.most = np.r_[problem.full_speed, valves]
 
-    def schedule(self, duty: Array, setting: Array, near: Path, late: Mask | None) -> Schedule:
+    def schedule(
+        self, run_fraction: Array, setting: Array, near: Trajectory, late: Mask | None
+    ) -> Schedule:
         """The nearest schedule that can be run: no slivers, no pump out, no start too many."""
-        duty = np.where(duty > 1 - SHORTEST, 1, duty) * (self.available & (duty >= SHORTEST))
+        run_fraction = np.where(run_fraction > 1 - SHORTEST, 1, run_fraction) * (
+            self.available & (run_fraction >= SHORTEST)
+        )
         # A pump cannot wait for the end of a slot if a tank that it fills has nothing to spare.
         low = near.at(self.window.edges[:-1]) < self.objective.safety_levels + 0.05
         may_wait = ~(low @ self.problem.fills.T) | (self.limit is not None)
-        late = align(duty, self.running, may_wait, late)
+        late = align(run_fraction, self.running, may_wait, late)
         if self.limit:
-            duty, late = self.limit.enforce(duty, late, self.available)
-            late = align(duty, self.running, may_wait, late)
+            run_fraction, late = self.limit.enforce(run_fraction, late, self.available)
+            late = align(run_fraction, self.running, may_wait, late)
         setting, pumps = setting.copy(), slice(0, self.pumps)
-        setting[:, pumps] = np.where(duty > 0, setting[:, pumps], self.resting[pumps])
-        return Schedule(duty, late, setting)
+        setting[:, pumps] = np.where(run_fraction > 0, setting[:, pumps], self.resting[pumps])
+        return Schedule(run_fraction, late, setting)
 
-    def duties(self, schedule: Schedule) -> tuple[Mask, Mask]:
-        """Which duties may rise, and which may fall."""
-        duty = schedule.duty
+    def run_fractions(self, schedule: Schedule) -> tuple[Mask, Mask]:
+        """Which run fractions may rise, and which may fall."""
+        run_fraction = schedule.run_fraction
         if self.limit:  # twins can then share out the starts
-            rise = fall = self.limit.movable(duty, schedule.late)
+            rise = fall = self.limit.movable(run_fraction, schedule.late)
         else:
-            rise, fall = self.predictor.stations.in_turn(duty, self.available)
-        return rise & self.available & (duty < 1), fall & (duty > 0)
+            rise, fall = self.predictor.stations.in_turn(run_fraction, self.available)
+        return rise & self.available & (run_fraction < 1), fall & (run_fraction > 0)
 
-    def region(self, linear: Linear, caution: Array, duties: bool) -> Region:
-        """The next GP's bounds and damping. ``caution`` multiplies each control's damping."""
-        duty, pumps = linear.schedule.duty, slice(0, self.pumps)
-        low, high, damping, toll = np.zeros((4, *caution.shape))
-        if duties:
-            may_rise, may_fall = self.duties(linear.schedule)
-            low[:, pumps], high[:, pumps] = -duty * may_fall, (1 - duty) * may_rise
+    def region(self, linear: Linear, proximal_weight: Array, run_fractions: bool) -> Region:
+        """The next GP's bounds and damping. ``proximal_weight`` multiplies each control's damping."""
+        run_fraction, pumps = linear.schedule.run_fraction, slice(0, self.pumps)
+        low, high, damping, toll = np.zeros((4, *proximal_weight.shape))
+        if run_fractions:
+            may_rise, may_fall = self.run_fractions(linear.schedule)
+            low[:, pumps], high[:, pumps] = -run_fraction * may_fall, (1 - run_fraction) * may_rise
         damping[:, pumps] = 0.02 * self.objective.size
         if len(self.predictor.adjustable):
             settings = slice(self.pumps, None)
             low[:, settings], high[:, settings], damping[:, settings] = self._settings(linear)
-        damping *= caution
-        toll[:, pumps] = 0.15 * damping[:, pumps] * (1.0 * (duty <= 0) - (duty >= 1))
+        damping *= proximal_weight
+        toll[:, pumps] = (
+            0.15 * damping[:, pumps] * (1.0 * (run_fraction <= 0) - (run_fraction >= 1))
+        )
         # Against a limit that cannot be kept no damping is enough, so in the end the bounds close.
-        closing = np.minimum(np.sqrt(3000 / caution), 1)
+        closing = np.minimum(np.sqrt(3000 / proximal_weight), 1)
         band = self.predictor.follower.band(linear)
         return Region(low * closing, high * closing, damping, toll, band)
 

@@ -24,7 +24,7 @@ def solve(predictor: Predictor, linear: Linear, terms: Terms) -> tuple[Array, Ar
     import cvxpy
 
     cp: Any = cvxpy
-    model, given, laws, b = predictor.model, linear.given, linear.monomials, BASE
+    model, given, laws, b = predictor.model, linear.given, linear.tangents, BASE
     slots, status = linear.window.slots, linear.around.status
     if status.shape[1] != slots or (status == ACTIVE).any() or linear.theta.any():
         raise InputError("The literal GP is for networks with no control valves, in whole steps.")

@@ -38,14 +38,14 @@ class Terms:
 
 
 def solve(linear: Linear, terms: Terms) -> tuple[Array, Array]:
-    """The best change in the adjustable settings, and the levels at the segments' boundaries.
+    """The best change in the adjustable settings, and the levels at the hydraulic steps' boundaries.
 
     Where the objective is flat, as it is while every tank is safe, the settings stay as they are.
     """
     import cvxpy
 
     cp: Any = cvxpy
-    layout, ends = linear.layout, linear.segments.first[1:]
+    layout, ends = linear.layout, linear.steps.first[1:]
     setting = linear.schedule.setting[:, terms.adjustable]
     level, outputs = _affine(linear)
     flows = linear.per_slot(linear.hours[:, None, None] * outputs[:, layout.flows])
@@ -57,7 +57,7 @@ def solve(linear: Linear, terms: Terms) -> tuple[Array, Array]:
         (linear.storage.top[:, None] * one - level[1:]) / FOOT,  # (16a)
         (level[1:] - linear.storage.bottom[:, None] * one) / FOOT,
         outputs[:, layout.margins] / FOOT,
-        flows[:, : linear.schedule.duty.shape[1]],  # (16e)
+        flows[:, : linear.schedule.run_fraction.shape[1]],  # (16e)
         z,  # (26a)
     ]
     bounds = np.vstack([rows.reshape(-1, len(one)) for rows in at_least_zero])
@@ -102,7 +102,7 @@ def _affine(linear: Linear) -> tuple[Array, Array]:
     outputs = np.zeros((*linear.value.shape, 1 + linear.window.slots * count))
     level = np.zeros((len(outputs) + 1, linear.layout.tanks, outputs.shape[2]))
     level[0, :, 0] = linear.levels[0]
-    for j, slot in enumerate(linear.segments.slot):
+    for j, slot in enumerate(linear.steps.slot):
         by_level, hours, theta = linear.by_level[j], linear.hours[j], linear.theta[j]
         outputs[j] = by_level @ level[j]
         outputs[j, :, 0] += linear.value[j] - by_level @ linear.point[j]

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.gp import search
 from wdnlab.control.gp.freedom import Freedom
 from wdnlab.control.gp.iteration import (
@@ -22,9 +22,9 @@ from wdnlab.control.gp.iteration import (
 )
 from wdnlab.control.gp.trace import Recorder, Stage
 from wdnlab.control.protocol import Plan
-from wdnlab.control.verdict import lacking_pressure, plan_of, probe_reason, unsafe
+from wdnlab.control.violations import lacking_pressure, plan_of, probe_reason, unsafe
 from wdnlab.errors import SolveError
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 
 #: A probe only has to be ranked, so it gets this few GPs. It goes on from there in the next window.
 PROBE_ITERATIONS = 3
@@ -40,7 +40,7 @@ class WindowSearch:
             "bisect": ("speeds", PROBE_ITERATIONS),
             "previous": ("levels", 2),
             "rules": ("levels", 3),
-            "refine": ("duties", refinements),
+            "refine": ("run_fractions", refinements),
         }
         self.problem, self.window = freedom.problem, freedom.window
         self.recorder = Recorder(
@@ -53,10 +53,13 @@ class WindowSearch:
         if "plan" in self.memory:
             self._try("previous", self.memory["plan"].moved_on(self.window))
         else:
-            duty, near = survey.rules_schedule(
+            run_fraction, near = baseline.rules_schedule(
                 self.problem, self.freedom.predictor, self.window.edges
             )
-            self._try("rules", Guess(duty, np.tile(self.freedom.most, (len(duty), 1)), near))
+            self._try(
+                "rules",
+                Guess(run_fraction, np.tile(self.freedom.most, (len(run_fraction), 1)), near),
+            )
         # The refinement can mend a broken limit, so in choosing its start that counts for less.
         penalty = self.freedom.objective.penalty
         start = min(self.outcomes, key=lambda o: o.objective - 0.99 * penalty(o.linear))
@@ -76,20 +79,22 @@ class WindowSearch:
         """Lines 3 to 41 of Algorithm 2: rest the pumps in m slots, and see if that is safe."""
         problem, window = self.problem, self.window
         if m == 0:
-            duty = np.ones((window.slots, len(problem.pumps)))
+            run_fraction = np.ones((window.slots, len(problem.pumps)))
             levels = np.tile(self.freedom.predictor.storage.level(window.levels), (2, 1))
             guess = Guess(
-                duty,
-                np.tile(self.freedom.resting, (len(duty), 1)),
-                Path(window.edges[:2], levels),
+                run_fraction,
+                np.tile(self.freedom.resting, (len(run_fraction), 1)),
+                Trajectory(window.edges[:2], levels),
             )
         else:
             safe = ~unsafe(self.outcomes[0].linear, problem.safety)
-            duty = search.switched_on(m, self.recorder.trace["price"], safe, problem.fills)
+            run_fraction = search.switched_on(m, self.recorder.trace["price"], safe, problem.fills)
             guess = Guess.of(self.outcomes[-1].linear)
         if m in self.memory:
             guess = self.memory[m].moved_on(window)
-        outcome = self._try("bisect", dataclasses.replace(guess, duty=duty, late=None), m, bracket)
+        outcome = self._try(
+            "bisect", dataclasses.replace(guess, run_fraction=run_fraction, late=None), m, bracket
+        )
         self.memory[m] = Guess.of(outcome.linear)
         return not self._fails(outcome)
 

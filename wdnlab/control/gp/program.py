@@ -26,29 +26,31 @@ BAND_PRICE = 5.0
 
 @dataclass(frozen=True)
 class Region:
-    """The trust region, and the damping inside it: slots × (duties, then adjustable settings)."""
+    """The trust region, and the damping inside it: slots × (run fractions, then adjustable settings)."""
 
     low: Array
     high: Array
     damping: Array
-    toll: Array  #: a linear charge that holds duties at 0 or 1 unless moving is clearly worth it
+    toll: Array  #: a linear charge that holds run fractions at 0 or 1 unless moving is clearly worth it
     band: Array  #: the levels between which the file's rules do as expected: ``RuleFollower.band``
 
 
 @dataclass(frozen=True)
 class Move:
-    controls: Array  #: the change in the duties and adjustable settings
-    levels: Array  #: the levels that the program expects at the segments' boundaries
+    controls: Array  #: the change in the run fractions and adjustable settings
+    levels: Array  #: the levels that the program expects at the hydraulic steps' boundaries
 
 
 def solve(linear: Linear, objective: Objective, region: Region) -> Move:
-    layout, slot, hours = linear.layout, linear.segments.slot, linear.hours
-    count, pumps, theta = len(slot), linear.schedule.duty.shape[1], linear.theta[:, None]
+    layout, slot, hours = linear.layout, linear.steps.slot, linear.hours
+    count, pumps, theta = len(slot), linear.schedule.run_fraction.shape[1], linear.theta[:, None]
     program = QuadraticProgram()
 
-    # What each output adds up to over each segment, per unit change of a level or a control.
+    # What each output adds up to over each hydraulic step, per unit change of a level or a control.
     by_level = hours[:, None, None] * linear.by_level
-    by_control = np.concatenate([linear.by_duty, hours[:, None, None] * linear.by_setting], axis=2)
+    by_control = np.concatenate(
+        [linear.by_run_fraction, hours[:, None, None] * linear.by_setting], axis=2
+    )
 
     # Γ₃ as its local monomial, the charge on starts, and the pressure lacking.
     gradient = objective.cost * by_control[:, layout.cost]
@@ -115,7 +117,7 @@ def solve(linear: Linear, objective: Objective, region: Region) -> Move:
         terms = (sign * each[j, layout.flows] for each in (by_level, by_control))
         add(program.zero, rows[slot[j] + shift], j, *terms)
 
-    # Pressure, (15a), with a slack for each segment.
+    # Pressure, (15a), with a slack for each hydraulic step.
     margins = objective.margins(linear)
     j, junction = np.nonzero(at_risk(linear, margins))
     lacking = program.variables(

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.gp import posynomial, search
 from wdnlab.control.gp.posynomial import GPM, Terms
 from wdnlab.control.gp.trace import Recorder, iterate_of
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem, horizon_setting, setting
-from wdnlab.control.verdict import plan_of, probe_reason, unsafe
+from wdnlab.control.violations import plan_of, probe_reason, unsafe
 from wdnlab.hydraulics.linear import Linear
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.orders import State
 from wdnlab.network.units import FOOT, Array
@@ -59,7 +59,7 @@ class PublishedGPMPC(Controller):
 class PublishedPlanner:
     def __init__(self, settings: PublishedGPMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
-        self.predictor = survey.make_predictor(problem)
+        self.predictor = baseline.make_predictor(problem)
         self.full = np.r_[problem.full_speed, np.ones(len(problem.valves))]
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
@@ -90,10 +90,12 @@ class PublishedPlanner:
         last: Linear | None = None
         for _ in range(self.settings.iterations):
             depths = last.depths[:-1] if last else np.tile(window.levels, (window.slots, 1))
-            duty = search.switched_on(
+            run_fraction = search.switched_on(
                 m, recorder.trace["price"], depths >= problem.safety - 1e-3, problem.fills
             )
-            linear, terms = self.program(window, duty * problem.available(window.edges), last)
+            linear, terms = self.program(
+                window, run_fraction * problem.available(window.edges), last
+            )
             new = self._solution(linear, *posynomial.solve(linear, terms))
 
             before = last.solution if last else linear.around
@@ -110,7 +112,7 @@ class PublishedPlanner:
         return new, not failed, step < threshold
 
     def program(
-        self, window: Window, duty: Array, last: Linear | None, *, tangent: bool = False
+        self, window: Window, run_fraction: Array, last: Linear | None, *, tangent: bool = False
     ) -> tuple[Linear, Terms]:
         """Lines 16 to 18: the monomials, valve statuses and objective that follow an iterate.
 
@@ -118,9 +120,9 @@ class PublishedPlanner:
         """
         predictor, model = self.predictor, self.predictor.model
         setting = last.schedule.setting if last else np.tile(self.full, (window.slots, 1))
-        schedule = Schedule(duty, np.zeros(duty.shape, dtype=bool), setting)
+        schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, dtype=bool), setting)
         now = np.tile(predictor.storage.level(window.levels), (2, 1))
-        near = last.path if last else Path(window.edges[[0, -1]], now)
+        near = last.path if last else Trajectory(window.edges[[0, -1]], now)
         ruled = predictor.expect_rules(window, schedule, near)
         ruled = dataclasses.replace(ruled, at=np.round(ruled.at))
         frame = predictor.frame(window, schedule, near, ruled)
@@ -139,10 +141,10 @@ class PublishedPlanner:
         flow = around.flow.copy()
         flow[pumps] = np.where(flow[pumps] > 1e-5, flow[pumps], model.laws.design_flow[:, None])
         around = dataclasses.replace(around, flow=flow)
-        monomials = (model.laws.tangent if tangent else model.laws.published)(
+        tangents = (model.laws.tangent if tangent else model.laws.published)(
             flow, frame.given.setting
         )
-        linear = predictor.about(frame, around, monomials)
+        linear = predictor.about(frame, around, tangents)
 
         flows = last.mean_flows if last else np.zeros((window.slots, len(predictor.controls)))
         safety = predictor.storage.level(self.problem.safety)
@@ -161,10 +163,10 @@ class PublishedPlanner:
         setting[:, predictor.adjustable] += change
         schedule = dataclasses.replace(linear.schedule, setting=setting)
         frame = predictor.frame(
-            linear.window, schedule, Path(linear.segments.time, levels), linear.ruled
+            linear.window, schedule, Trajectory(linear.steps.time, levels), linear.ruled
         )
         moved = np.nan_to_num(frame.given.setting - linear.given.setting)
-        lines = linear.monomials
+        lines = linear.tangents
         return predictor.about(
             frame,
             linear.around,

@@ -22,7 +22,7 @@ from wdnlab.network.units import HOUR, Array
 
 
 class FullSize:
-    """A solver for ``GPPlanner``. Variables are changes, with a column for each segment."""
+    """A solver for ``GPPlanner``. Variables are changes, with a column for each hydraulic step."""
 
     def __init__(self, predictor: Predictor) -> None:
         self.predictor, self.model = predictor, predictor.model
@@ -32,7 +32,7 @@ class FullSize:
 
         cp: Any = cvxpy
         model, layout, hours = self.model, linear.layout, linear.hours
-        slot, pumps = linear.segments.slot, linear.schedule.duty.shape[1]
+        slot, pumps = linear.steps.slot, linear.schedule.run_fraction.shape[1]
         control = cp.Variable(region.low.shape)
         level = cp.Variable(linear.levels.shape)
         inside = level[:-1] + cp.multiply(linear.theta[:, None], level[1:] - level[:-1])
@@ -40,9 +40,11 @@ class FullSize:
         constraints += [control >= region.low, control <= region.high]
 
         def total(rate: Any, outputs: slice) -> Any:
-            """The change in what some outputs add up to over each segment."""
-            by_duty = _products(linear.by_duty[:, outputs], control[slot, :pumps]) if pumps else 0
-            return cp.multiply(hours[:, None], rate) + by_duty
+            """The change in what some outputs add up to over each hydraulic step."""
+            by_run_fraction = (
+                _products(linear.by_run_fraction[:, outputs], control[slot, :pumps]) if pumps else 0
+            )
+            return cp.multiply(hours[:, None], rate) + by_run_fraction
 
         # The tanks, (1).
         passing = cp.multiply(linear.solution.status != CLOSED, flow)
@@ -61,7 +63,7 @@ class FullSize:
         power = sum(
             map(cp.multiply, (by_flow, by_gain, by_speed), (passing[rows], gain, setting[rows]))
         )
-        price = linear.window.price[:, linear.segments.cell]
+        price = linear.window.price[:, linear.steps.pattern_step]
         bill = total(
             cp.sum(cp.multiply(price, power), axis=0)[:, None], slice(layout.cost, layout.cost + 1)
         )
@@ -100,7 +102,9 @@ class FullSize:
         # Starts, spill, the file's rules and the trust region.
         charge = region.toll.copy()
         charge[:, :pumps] += objective.starts(linear)[1]
-        charge[:, :pumps] += objective.hard * linear.per_slot(linear.by_duty[:, layout.deficit])
+        charge[:, :pumps] += objective.hard * linear.per_slot(
+            linear.by_run_fraction[:, layout.deficit]
+        )
         goal += cp.sum(cp.multiply(charge, control) + cp.multiply(region.damping / 2, control**2))
         goal += SPILL_PRICE * cp.sum(2 * more - less)
         for bound, sign in zip(region.band, (1, -1), strict=True):
@@ -121,7 +125,7 @@ class FullSize:
         import cvxpy
 
         cp: Any = cvxpy
-        model, status, laws = self.model, linear.around.status, linear.monomials
+        model, status, laws = self.model, linear.around.status, linear.tangents
         head, flow = cp.Variable(linear.solution.head.shape), cp.Variable(status.shape) / 100
         links = self.predictor.outputs.settings
         setting = (

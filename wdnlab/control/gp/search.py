@@ -20,7 +20,7 @@ def bisect(right: int, passes: Callable[[int, list[int]], bool]) -> None:
 
 
 def switched_on(m: int, price: Array, safe: Mask, fills: Mask) -> Array:
-    """Table V: each pump is off in its m dearest slots, of those in which its tanks are safe.
+    """Table V: each pump is off in its m most expensive slots, of those in which its tanks are safe.
 
     Args:
         m: The most slots in which a pump is off.

@@ -20,7 +20,7 @@ class Iterate(TypedDict):
     objective: float
     flows: Array  #: each driven pump's mean flow
     levels: Array  #: each tank's level at the slots' boundaries
-    duty: Array  #: the share of the slot for which each pump runs
+    run_fraction: Array  #: the share of the slot for which each pump runs
     speed: Array  #: its speed while it runs
 
 
@@ -57,9 +57,9 @@ def iterate_of(linear: Linear, step: float, residual: float, objective: float) -
         step=step,
         residual=float(residual),
         objective=objective,
-        flows=linear.mean_flows[:, : schedule.duty.shape[1]].copy(),
+        flows=linear.mean_flows[:, : schedule.run_fraction.shape[1]].copy(),
         levels=linear.depths,
-        duty=schedule.duty,
+        run_fraction=schedule.run_fraction,
         speed=schedule.speed,
     )
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wdnlab.control import survey
-from wdnlab.control.integer.draft import Draft, Drafter
+from wdnlab.control import baseline
+from wdnlab.control.integer.candidate import Candidate, CandidateMaker
 from wdnlab.control.integer.program import Limits, Program
 from wdnlab.control.integer.stations import Combinations
 from wdnlab.control.integer.tables import small_stations, tabulate
@@ -22,14 +22,14 @@ from wdnlab.control.protocol import (
     Plan,
     Planner,
     Problem,
-    Rules,
     horizon_setting,
     setting,
 )
-from wdnlab.control.verdict import plan_of
+from wdnlab.control.rules import Rules
+from wdnlab.control.violations import plan_of
 from wdnlab.control.weights import Weighted, weigh
 from wdnlab.errors import SolveError
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Window
 from wdnlab.network.orders import State
 from wdnlab.network.units import DAY, Mask
@@ -94,11 +94,11 @@ class IntegerPlanner:
 
     def __init__(self, settings: IntegerMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
-        self.predictor = survey.make_predictor(problem)
-        self.ways = Combinations(problem, survey.economical_speeds(problem, self.predictor))
+        self.predictor = baseline.make_predictor(problem)
+        self.ways = Combinations(problem, baseline.economical_speeds(problem, self.predictor))
         self.objective: Objective | None = None
         self.small: Mask | None = None
-        self.last: Draft | None = None
+        self.last: Candidate | None = None
         self.opened: Mask | None = None  #: the pumps that were on as the day began
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
@@ -110,29 +110,29 @@ class IntegerPlanner:
             edges = np.arange(state.time, (state.time // DAY + 1) * DAY + 1.0, problem.step)
         window = Window(problem.network, state, edges)
         tolerance = TOLERANCE if settings.daily_cycle else 0.25
-        drafter = Drafter(problem, self.predictor, self.ways, window, tolerance)
-        inherited, recorder = self._inherit(drafter), Recorder(problem)
-        limits = self._limits(self.objective, drafter, inherited)
+        maker = CandidateMaker(problem, self.predictor, self.ways, window, tolerance)
+        inherited, recorder = self._inherit(maker), Recorder(problem)
+        limits = self._limits(self.objective, maker, inherited)
 
-        program, draft = self._improve(inherited, drafter, limits, self.objective, recorder)
-        draft = drafter.joined_up(draft, limits.floor)
-        if not draft.linear.around.converged[0]:
+        program, candidate = self._improve(inherited, maker, limits, self.objective, recorder)
+        candidate = maker.joined_up(candidate, limits.floor)
+        if not candidate.linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
-        self.last = draft
+        self.last = candidate
         if state.time % DAY == 0:
-            self.opened = draft.linear.schedule.duty[0] > 0
-        trace: Any = recorder.trace(program, draft)
+            self.opened = candidate.linear.schedule.run_fraction[0] > 0
+        trace: Any = recorder.trace(program, candidate)
         in_time = not any(done["timed_out"] for done in recorder.rounds)
-        return plan_of(problem, draft.linear, trace, in_time)  # (13)
+        return plan_of(problem, candidate.linear, trace, in_time)  # (13)
 
     def _improve(
         self,
-        draft: Draft,
-        drafter: Drafter,
+        candidate: Candidate,
+        maker: CandidateMaker,
         limits: Limits,
         objective: Objective,
         recorder: Recorder,
-    ) -> tuple[Program, Draft]:
+    ) -> tuple[Program, Candidate]:
         """Solve (12), and again about its answer if the full model finds that it breaks a limit.
 
         Only the first slot need pass that check, except in a daily cycle, which cannot put off
@@ -141,22 +141,22 @@ class IntegerPlanner:
         settings, cyclic = self.settings, limits.cyclic
         checked, rounds = (slice(None), CYCLE_ROUNDS) if cyclic else (slice(1), ROUNDS)
         fresh = self.last is None or (cyclic and limits.opened is None)
-        standing = draft if cyclic and not fresh else None
-        drafts = [standing] if standing else []
+        standing = candidate if cyclic and not fresh else None
+        candidates = [standing] if standing else []
         opening = cyclic and fresh  # this step lays out the whole day
         deadline = time.monotonic() + settings.time_limit * (rounds if opening else 1)
 
-        def breach(draft: Draft) -> float:
-            over = draft.linear.levels[1:] + draft.linear.spill - limits.ceiling
+        def breach(candidate: Candidate) -> float:
+            over = candidate.linear.levels[1:] + candidate.linear.spill - limits.ceiling
             over = cyclic * over[:, ~limits.may_fill].max(initial=0)
-            under = draft.breach(limits.floor)[checked].max()
-            if draft is standing:  # it may use up the clearance, and let a tank touch its top
+            under = candidate.breach(limits.floor)[checked].max()
+            if candidate is standing:  # it may use up the clearance, and let a tank touch its top
                 under, over = under - TOLERANCE, over - TOUCH
             return float(max(under, over, TOLERANCE))
 
         for number in range(rounds):
-            tables = tabulate(self.predictor, self.ways, draft.linear)
-            program = Program(self.ways, tables, draft, limits, objective, nested=number > 0)
+            tables = tabulate(self.predictor, self.ways, candidate.linear)
+            program = Program(self.ways, tables, candidate, limits, objective, nested=number > 0)
             if cyclic and (number > 1 or not fresh):
                 program.stay_near(CHANGES)
             # Half of the time that is left is kept for the rounds to come.
@@ -164,36 +164,40 @@ class IntegerPlanner:
             try:
                 answer = recorder.solve(program, settings.gap, seconds)
             except SolveError:
-                if not drafts:
+                if not candidates:
                     raise
                 break
-            shares, duty, levels, foreseen = program.read(answer)
-            drafts.append(draft := drafter.draft(shares, duty, Path(drafter.window.edges, levels)))
-            as_foreseen = breach(draft) <= foreseen[checked].max() + TOLERANCE
-            changed = (draft.shares != program.reference.shares).any()
+            shares, run_fraction, levels, foreseen = program.read(answer)
+            candidates.append(
+                candidate := maker.candidate(
+                    shares, run_fraction, Trajectory(maker.window.edges, levels)
+                )
+            )
+            as_foreseen = breach(candidate) <= foreseen[checked].max() + TOLERANCE
+            changed = (candidate.shares != program.reference.shares).any()
             exploring = (opening and number < 2) or (changed and (cyclic or (fresh and not number)))
             if (as_foreseen and not exploring) or time.monotonic() > deadline:
                 break
-        return program, min(drafts[::-1], key=lambda d: (breach(d), cyclic * d.linear.cost))
+        return program, min(candidates[::-1], key=lambda d: (breach(d), cyclic * d.linear.cost))
 
-    def _inherit(self, drafter: Drafter) -> Draft:
+    def _inherit(self, maker: CandidateMaker) -> Candidate:
         """The last plan moved on to this window, or at first what the rules would do."""
-        window = drafter.window
+        window = maker.window
         if self.last is None:
-            duty, near = survey.rules_schedule(self.problem, self.predictor, window.edges)
-            speeds = np.round(duty) * self.problem.full_speed
-            return drafter.draft(self.ways.nearest(speeds), None, near)
+            run_fraction, near = baseline.rules_schedule(self.problem, self.predictor, window.edges)
+            speeds = np.round(run_fraction) * self.problem.full_speed
+            return maker.candidate(self.ways.nearest(speeds), None, near)
         old = self.last.linear
         passed = round((window.edges[0] - old.window.edges[0]) / window.step)
         slots = np.minimum(np.arange(window.slots) + passed, old.window.slots - 1)
-        duties = old.schedule.duty[slots] if self.settings.max_starts else None
-        return drafter.draft(self.last.shares[slots], duties, old.path)
+        run_fractions = old.schedule.run_fraction[slots] if self.settings.max_starts else None
+        return maker.candidate(self.last.shares[slots], run_fractions, old.path)
 
-    def _limits(self, objective: Objective, drafter: Drafter, inherited: Draft) -> Limits:
-        settings, window, history = self.settings, drafter.window, self.problem.history
+    def _limits(self, objective: Objective, maker: CandidateMaker, inherited: Candidate) -> Limits:
+        settings, window, history = self.settings, maker.window, self.problem.history
         storage, state = self.predictor.storage, window.state
         least = np.maximum(objective.safety_levels, storage.bottom) + CLEARANCE
-        least = np.minimum(least, storage.top - CLEARANCE) - objective.lenient
+        least = np.minimum(least, storage.top - CLEARANCE) - objective.back_off
         floor = np.tile(least, (window.slots, 1))
         may_fill = (history.level > storage.top - 1e-3).mean(axis=0) > 0.05
         ceiling = storage.top - CLEARANCE * (settings.daily_cycle & ~may_fill)
@@ -210,8 +214,8 @@ class IntegerPlanner:
         return Limits(
             whole=(np.arange(window.slots) < settings.integer_steps) | (today & strict),
             small=self.small & (not strict),
-            available=drafter.available,
-            running=drafter.running,
+            available=maker.available,
+            running=maker.running,
             floor=floor,
             ceiling=ceiling,
             may_fill=may_fill,

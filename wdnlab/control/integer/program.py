@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control.integer.draft import Draft
+from wdnlab.control.integer.candidate import Candidate
 from wdnlab.control.integer.milp import Answer, Milp, Term, Watch
 from wdnlab.control.integer.stations import Combinations
 from wdnlab.control.integer.tables import Tables
@@ -52,7 +52,7 @@ class Program:
         self,
         ways: Combinations,
         tables: Tables,
-        reference: Draft,
+        reference: Candidate,
         limits: Limits,
         objective: Objective,
         nested: bool = False,
@@ -78,11 +78,16 @@ class Program:
         self.milp.require((kept, self.shares.ravel()), low=kept @ kept - changes)
 
     def read(self, answer: Answer) -> tuple[Array, Array | None, Array, Array]:
-        """The shares, each pump's duty if starts are limited, the levels, and the breaches."""
+        """The shares, each pump's run fraction if starts are limited, the levels, and the breaches."""
         values, levels = answer.values.round(5), answer.values[self.levels]
         below = (self.limits.floor - levels[1:]).max(axis=1, initial=0)
-        duty = None if self.on is None else values[self.on].clip(0, 1)
-        return values[self.shares].clip(0, 1), duty, levels, np.maximum(below, values[self.lack])
+        run_fraction = None if self.on is None else values[self.on].clip(0, 1)
+        return (
+            values[self.shares].clip(0, 1),
+            run_fraction,
+            levels,
+            np.maximum(below, values[self.lack]),
+        )
 
     def _pumping(self, nested: bool) -> Indices:
         """(8) and (11): each zone runs one combination, of the pumps that it has, at its cost."""
@@ -99,8 +104,10 @@ class Program:
         lack = extra(np.maximum(-tables.margin.min(axis=2), 0)) * shared
         cost = self.objective.cost * extra(tables.cost) + self.objective.hard * self.hours * lack
         # Half of every step is no change to (9), yet a start each time: charge those as `gp` does.
-        by_duty = self.objective.starts(self.reference.linear)[1] * (limits.small @ ways.member)
-        cost += 2 * by_duty @ (ways.speed > 0).T
+        by_run_fraction = self.objective.starts(self.reference.linear)[1] * (
+            limits.small @ ways.member
+        )
+        cost += 2 * by_run_fraction @ (ways.speed > 0).T
         possible = tables.works & enough
         if nested:
             possible[0] &= ways.nested(self.reference.shares[0], limits.small @ ways.member)
@@ -207,7 +214,7 @@ class Program:
     def _starts(self) -> Indices:
         """Which of a station's pumps run, so that none starts too often in any day of the run."""
         milp, ways, limits, linear = self.milp, self.ways, self.limits, self.reference.linear
-        guess = np.round(linear.schedule.duty)
+        guess = np.round(linear.schedule.run_fraction)
         on = milp.variables(0, 0, limits.available, limits.whole[:, None], guess)
         for choices, pumps in zip(self.choices, on, strict=False):
             choices += list(pumps[:, None])

@@ -96,17 +96,17 @@ class Combinations:
         off = (self.sets & among & ~on)[:, order]
         return np.asarray(~(np.logical_or.accumulate(off, axis=1) & on[:, order]).any(axis=1))
 
-    def duties(self, shares: Array, running: Mask, available: Mask) -> Array:
+    def run_fractions(self, shares: Array, running: Mask, available: Mask) -> Array:
         """Slots × pumps: which pumps make up each n. Those already running are kept on."""
-        duty = np.zeros(available.shape)
+        run_fraction = np.zeros(available.shape)
         for j, station in enumerate(self.stations):
             pumps = np.array(station.pumps)
             at_least = shares @ (self.count[:, j, None] > np.arange(len(pumps)))
             last = 1.0 * running[pumps]
             for slot, able in enumerate(available[:, pumps]):
-                duty[slot, pumps[np.lexsort((-last, ~able))]] = at_least[slot]
-                last = duty[slot, pumps]
-        return np.asarray(duty * available)
+                run_fraction[slot, pumps[np.lexsort((-last, ~able))]] = at_least[slot]
+                last = run_fraction[slot, pumps]
+        return np.asarray(run_fraction * available)
 
     def speeds(self, shares: Array) -> Array:
         """Slots × pumps: the mean speed of each station while it runs, or else its least."""

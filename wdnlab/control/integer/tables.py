@@ -40,11 +40,11 @@ class Tables:
 
 def tabulate(predictor: Predictor, ways: Combinations, reference: Linear) -> Tables:
     """Solve one snapshot for each slot and combination, at the reference's levels and demand."""
-    model, window, segments = predictor.model, reference.window, reference.segments
+    model, window, steps = predictor.model, reference.window, reference.steps
     slots, size, hours = window.slots, len(ways.zone), window.step / HOUR
     pumps = predictor.switched[: ways.speed.shape[1]]
-    # A slot's longest segment stands for it, and says how the undriven links are set.
-    longest = np.lexsort((reference.hours, segments.slot))[segments.first[1:] - 1]
+    # A slot's longest hydraulic step stands for it, and says how the undriven links are set.
+    longest = np.lexsort((reference.hours, steps.slot))[steps.first[1:] - 1]
     columns = longest.repeat(size)
     given, start = reference.given.take(columns), reference.around.take(columns)
     sets, speed = np.tile(ways.sets.T, slots), np.tile(ways.speed.T, slots)
@@ -53,7 +53,7 @@ def tabulate(predictor: Predictor, ways: Combinations, reference: Linear) -> Tab
     solved = model.solve(given, start, TOLERANCE)
     power = model.power(given, solved)[0][pumps - model.laws.pumps.start]
     flow = solved.flow[pumps] * (solved.status[pumps] == OPEN)
-    values = predictor.outputs.values(given, solved, window.price[:, segments.cell[columns]])
+    values = predictor.outputs.values(given, solved, window.price[:, steps.pattern_step[columns]])
     idle = ((speed > 0) & (flow < 1e-5)).any(axis=0)
 
     def table(rows: Array) -> Array:
@@ -67,7 +67,7 @@ def tabulate(predictor: Predictor, ways: Combinations, reference: Linear) -> Tab
     margin = table(margins(solved.head, given.demand))
     usual, around = reference.given.take(longest), reference.around.take(longest)
     none = np.zeros(0, dtype=np.intp)
-    solution, response = model.step(usual, around, reference.monomials.take(longest), none, none)
+    solution, response = model.step(usual, around, reference.tangents.take(longest), none, none)
     assert response is not None
     # The junctions to watch are those that are the worst under some combination.
     worst = margin == margin.min(axis=2, keepdims=True)

@@ -7,7 +7,7 @@ from typing import Literal, TypedDict
 
 import numpy as np
 
-from wdnlab.control.integer.draft import Draft
+from wdnlab.control.integer.candidate import Candidate
 from wdnlab.control.integer.milp import Answer
 from wdnlab.control.integer.program import Program
 from wdnlab.control.protocol import Problem
@@ -79,9 +79,9 @@ class Recorder:
         record["nodes"], record["timed_out"] = answer.nodes, answer.timed_out
         return answer
 
-    def trace(self, program: Program, draft: Draft) -> IntegerTrace:
+    def trace(self, program: Program, candidate: Candidate) -> IntegerTrace:
         problem, ways, tables = self.problem, program.ways, program.tables
-        edges = draft.linear.window.edges
+        edges = candidate.linear.window.edges
         return IntegerTrace(
             kind="integer",
             time=edges,
@@ -96,7 +96,7 @@ class Recorder:
             flow=tables.flow[0].copy(),
             power=tables.power[0].copy(),
             works=1.0 * tables.works[0],
-            shares=draft.shares,
-            levels=draft.linear.depths,
-            cost=draft.linear.cost,
+            shares=candidate.shares,
+            levels=candidate.linear.depths,
+            cost=candidate.linear.cost,
         )

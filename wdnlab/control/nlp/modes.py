@@ -17,7 +17,7 @@ from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Problem
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.status import CLOSED
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Switching, Window
 from wdnlab.network.units import DAY, HOUR, Array, Indices, Mask
 
@@ -62,12 +62,12 @@ class Modes:
         np.put_along_axis(mixture, (base @ self.digits.T)[..., None], unflipped[..., None], 2)
         return mixture
 
-    def together(self, duty: Array) -> Array:
+    def together(self, run_fraction: Array) -> Array:
         """The mixture in which each pump runs from the start of its slot."""
-        mixture = np.zeros((len(duty), len(self.groups), 2**LARGEST_GROUP))
-        slot, group = np.ogrid[: len(duty), : len(self.groups)]
+        mixture = np.zeros((len(run_fraction), len(self.groups), 2**LARGEST_GROUP))
+        slot, group = np.ogrid[: len(run_fraction), : len(self.groups)]
         for moment in np.linspace(0.01, 0.99, 50):
-            mixture[slot, group, (duty > moment) @ self.digits.T] += 1 / 50
+            mixture[slot, group, (run_fraction > moment) @ self.digits.T] += 1 / 50
         return mixture
 
     def _sets(self, base: Mask) -> tuple[Indices, Indices, Indices]:
@@ -121,12 +121,16 @@ class Snapshots:
         self.predictor = predictor = modes.predictor
         problem, edges, network = modes.problem, window.edges, modes.problem.network
         self.slot = slot = np.arange(window.slots).repeat(len(modes.flips))
-        linear = predictor.linearise(window, schedule, Path(edges, levels), None, duties=False)
+        linear = predictor.linearise(
+            window, schedule, Trajectory(edges, levels), None, run_fractions=False
+        )
         if predictor.book.links and not hold:
-            linear = predictor.linearise(window, schedule, linear.path, linear.ruled, duties=False)
+            linear = predictor.linearise(
+                window, schedule, linear.path, linear.ruled, run_fractions=False
+            )
         ruled = linear.ruled
         #: The lowest and highest × slots × tanks: the levels that leave the rules as expected.
-        self.band = predictor.follower.band(linear)[:, linear.segments.first[1:] - 1]
+        self.band = predictor.follower.band(linear)[:, linear.steps.first[1:] - 1]
         if hold:
             now = [window.state.links[name] for name in predictor.book.links]
             ruled = Switching(ruled.at.copy(), ruled.open.copy(), ruled.setting.copy())
@@ -135,7 +139,7 @@ class Snapshots:
             self.band[0], self.band[1] = hold.low, hold.high
         self.ruled = ruled
         #: Slots × pumps: those that run in the base mode.
-        self.base = schedule.duty >= 0.5
+        self.base = schedule.run_fraction >= 0.5
         on = self.base[:, None] ^ modes.flips
 
         self.given = given = predictor.model.conditions(

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from wdnlab.control import survey
+from wdnlab.control import baseline
 from wdnlab.control.csp.holding import holding_levels
 from wdnlab.control.csp.intervals import Interval
 from wdnlab.control.nlp.ipopt import Block, Ipopt, Symbol
@@ -44,30 +44,35 @@ class Ending:
 
 
 @dataclass(frozen=True)
-class Trajectory:
+class NlpTrajectory:
     """A solution, or a guess at one, with a row for each slot or each edge."""
 
     edges: Array
     levels: Array
-    duty: Array
+    run_fraction: Array
     setting: Array  #: each pump's speed, then each throttled valve's openness
     mixture: Array  #: the time for which each set of pumps runs
 
-    def moved(self, edges: Array, *, cyclic: bool = False) -> Trajectory:
+    def moved(self, edges: Array, *, cyclic: bool = False) -> NlpTrajectory:
         """As a guess for a later window. Past its end it repeats, or else runs at its mean."""
-        slots = len(self.duty)
+        slots = len(self.run_fraction)
         at = np.round((edges[:-1] - self.edges[0]) / (edges[1] - edges[0])).astype(int)
         at = at % slots if cyclic else np.minimum(at, slots)
-        rise, duty, setting, mixture = (
+        rise, run_fraction, setting, mixture = (
             np.concatenate([table, table.mean(axis=0, keepdims=True)])[at]
-            for table in (np.diff(self.levels, axis=0), self.duty, self.setting, self.mixture)
+            for table in (
+                np.diff(self.levels, axis=0),
+                self.run_fraction,
+                self.setting,
+                self.mixture,
+            )
         )
         levels = np.cumsum(np.vstack([self.levels[at[0]], rise]), axis=0)
-        return Trajectory(edges, levels, duty, setting, mixture)
+        return NlpTrajectory(edges, levels, run_fraction, setting, mixture)
 
 
 @dataclass(frozen=True)
-class Optimum(Trajectory):
+class Optimum(NlpTrajectory):
     flows: Array  #: each control's mean flow
     objective: float
     converged: bool
@@ -102,22 +107,24 @@ class Program:
         self._slot: tuple[Slot, Block] | None = None
         self._solvers: dict[int, Ipopt] = {}
 
-    def first_guess(self, edges: Array) -> Trajectory:
+    def first_guess(self, edges: Array) -> NlpTrajectory:
         """What the rules did."""
-        duty, path = survey.rules_schedule(self.problem, self.predictor, edges)
-        setting = np.tile(self.scheduler.resting, (len(duty), 1))
-        modes = self._solver(len(duty))[0].modes
-        return Trajectory(edges, path.levels, duty, setting, modes.together(duty))
+        run_fraction, path = baseline.rules_schedule(self.problem, self.predictor, edges)
+        setting = np.tile(self.scheduler.resting, (len(run_fraction), 1))
+        modes = self._solver(len(run_fraction))[0].modes
+        return NlpTrajectory(
+            edges, path.levels, run_fraction, setting, modes.together(run_fraction)
+        )
 
     def solve(
         self,
         state: State,
-        guess: Trajectory,
+        guess: NlpTrajectory,
         seconds: float,
         trace: dict[str, Any],
         *,
         free: bool = False,
-        anchor: Trajectory | None = None,
+        anchor: NlpTrajectory | None = None,
     ) -> Optimum:
         """Solve the guess's window from a state, or with ``free``, from the best levels.
 
@@ -143,8 +150,8 @@ class Program:
     def _solve(
         self,
         window: Window,
-        guess: Trajectory,
-        anchor: Trajectory | None,
+        guess: NlpTrajectory,
+        anchor: NlpTrajectory | None,
         hold: Interval | None,
         free: bool,
         deadline: float,
@@ -162,13 +169,15 @@ class Program:
         snapshots = Snapshots(slot.modes, window, schedule, anchor.levels, anchor.mixture, hold)
         data = slot.numbers(window, snapshots, anchor.levels, schedule.setting[:, adjustable])
         schedule = self._schedule(guess)
-        duty, setting = schedule.duty, schedule.setting
-        start, stall = slot.start(snapshots, levels, duty, setting[:, adjustable], guess.mixture)
+        run_fraction, setting = schedule.run_fraction, schedule.setting
+        start, stall = slot.start(
+            snapshots, levels, run_fraction, setting[:, adjustable], guess.mixture
+        )
         data["spill_price"] -= data["price"].min(initial=0) * self.spill_price
 
         # (22f) and (22g), then what is known of the window's start.
         valves = np.ones(len(problem.valves))
-        least = np.r_[np.full(pumps, survey.LEAST_SPEED), survey.LEAST_OPENNESS * valves]
+        least = np.r_[np.full(pumps, baseline.LEAST_SPEED), baseline.LEAST_OPENNESS * valves]
         positive = dict.fromkeys(["shares", "worst", "lack", "spill", "below", "dry", "astray"], 0)
         slowest = np.maximum(least[adjustable], stall * (adjustable < pumps))
         low = v.pack(window.slots, -np.inf, settings=slowest, **positive)
@@ -180,7 +189,7 @@ class Program:
             levels=storage.top,
             spill=data.pop("most_spill"),
         )
-        known = {"last_duty": [state.speeds[pump.id] > 0 for pump in problem.pumps]}
+        known = {"last_run_fraction": [state.speeds[pump.id] > 0 for pump in problem.pumps]}
         fixed: dict[str, Any] = known if free else known | {"start": levels[0]}
         if state.flows and self.ending.target is not None:
             fixed["last_flows"] = [state.flows[c] / slot.unit for c in predictor.controls]
@@ -203,7 +212,10 @@ class Program:
         def watch(point: Array, objective: float, violation: float) -> None:
             trace["objective"].append(objective)
             trace["violation"].append(violation)
-            trace.update(levels=storage.depth(path(point))[0], duty=read(point, "duty").clip(0, 1))
+            trace.update(
+                levels=storage.depth(path(point))[0],
+                run_fraction=read(point, "run_fraction").clip(0, 1),
+            )
             problem.report(trace)
 
         trace.update(
@@ -215,8 +227,10 @@ class Program:
 
         def packed(point: Array) -> Array:
             solved = slot.hydraulics(snapshots, data["theta"], point[places])
-            caution = 2 ** (max(len(trace["objective"]) - PATIENCE, 0) / 8)
-            return slot.data.pack(window.slots, **data, **solved, caution=caution).ravel()
+            proximal_weight = 2 ** (max(len(trace["objective"]) - PATIENCE, 0) / 8)
+            return slot.data.pack(
+                window.slots, **data, **solved, proximal_weight=proximal_weight
+            ).ravel()
 
         result = solver.solve(joined(start, misses), bounds, packed, deadline, watch)
         trace["status"] = result.status
@@ -225,7 +239,7 @@ class Program:
         point = result.point.clip(*bounds)
         setting[:, adjustable] = read(point, "settings")
         return Optimum(
-            window.edges, path(point), read(point, "duty").clip(0, 1), setting,
+            window.edges, path(point), read(point, "run_fraction").clip(0, 1), setting,
             slot.modes.mixture(read(point, "shares"), snapshots.base),
             read(point, "flows") * slot.unit, result.objective, result.converged,
             snapshots.ruled,
@@ -238,10 +252,15 @@ class Program:
             state,
             optimum.flows[0, :pumps],
             upcoming=optimum.flows[:2][-1, :pumps],
-            duty=optimum.duty[0],
+            run_fraction=optimum.run_fraction[0],
             settings=optimum.setting[0],
         )
-        duty = np.vstack([delivery.duty, optimum.duty[1:] * (optimum.duty[1:] >= SHORTEST)])
+        run_fraction = np.vstack(
+            [
+                delivery.run_fraction,
+                optimum.run_fraction[1:] * (optimum.run_fraction[1:] >= SHORTEST),
+            ]
+        )
         speeds = np.vstack([delivery.speeds, optimum.setting[1:, :pumps]])
         depths = self.predictor.storage.depth(optimum.levels)[0]
         return Plan(
@@ -249,18 +268,23 @@ class Program:
             valves={
                 v.id: float(optimum.setting[0, i]) for i, v in enumerate(problem.valves, pumps)
             },
-            prediction=Prediction(optimum.edges, depths, speeds, duty),
+            prediction=Prediction(optimum.edges, depths, speeds, run_fraction),
             trace=trace,
             converged=optimum.converged,
             warning=delivery.warning,
         )
 
-    def _schedule(self, course: Trajectory) -> Schedule:
-        """A trajectory's duties where the pumps are available, with idle ones at resting speed."""
-        duty, setting = course.duty * self.problem.available(course.edges), course.setting.copy()
-        idle, pumps = duty < SHORTEST, slice(0, duty.shape[1])
+    def _schedule(self, course: NlpTrajectory) -> Schedule:
+        """A trajectory's run fractions where the pumps are available, with idle ones at resting speed."""
+        run_fraction, setting = (
+            course.run_fraction * self.problem.available(course.edges),
+            course.setting.copy(),
+        )
+        idle, pumps = run_fraction < SHORTEST, slice(0, run_fraction.shape[1])
         setting[:, pumps] = np.where(idle, self.scheduler.resting[pumps], setting[:, pumps])
-        return Schedule(np.where(idle, 0, duty), np.zeros(duty.shape, dtype=bool), setting)
+        return Schedule(
+            np.where(idle, 0, run_fraction), np.zeros(run_fraction.shape, dtype=bool), setting
+        )
 
     def _solver(self, slots: int) -> tuple[Slot, Ipopt]:
         """Build what has not been built, unless it would be too large."""

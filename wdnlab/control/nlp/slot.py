@@ -58,16 +58,16 @@ class Slot:
         self.triggers = sorted({t.tank for t in self.predictor.follower.thresholds})
         self.carried = tanks + controls + pumps
         self.variables = Vector(
-            start=tanks, last_flows=controls, last_duty=pumps,
+            start=tanks, last_flows=controls, last_run_fraction=pumps,
             shares=count - 1, settings=adjustable,
             worst=1, lack=1, spill=tanks, below=tanks, dry=tanks, astray=len(self.triggers),
-            levels=tanks, flows=controls, duty=pumps,
+            levels=tanks, flows=controls, run_fraction=pumps,
         )  # fmt: skip
         outputs = count * layout.deficit
         self.data = Vector(
             point=self.variables.size, value=outputs, slope=outputs * (tanks + adjustable),
             bend=count * adjustable, price=pumps, base=pumps, theta=1, relief=tanks * tanks,
-            drift=tanks, spill_price=tanks, settings=adjustable, caution=1,
+            drift=tanks, spill_price=tanks, settings=adjustable, proximal_weight=1,
             band=2 * len(self.triggers), worst=1, lacks=count,
             margins=WATCHED * (1 + tanks + adjustable),
         )  # fmt: skip
@@ -89,7 +89,7 @@ class Slot:
         zero = ca.vertcat(
             v["start"] + rise - v["levels"],  # (22b)
             mean[layout.flows, 0] / self.unit - v["flows"],
-            data["base"] + (1 - 2 * data["base"]) * flipped - v["duty"],
+            data["base"] + (1 - 2 * data["base"]) * flipped - v["run_fraction"],
         )
         positive = ca.vertcat(
             unflipped,
@@ -114,17 +114,19 @@ class Slot:
             below=v["below"],
             dry=v["dry"],
             flow_change=self.unit * (v["flows"] - v["last_flows"]),
-            starts=v["duty"] * (1 - v["last_duty"]),
+            starts=v["run_fraction"] * (1 - v["last_run_fraction"]),
             lack=v["lack"],
         )
-        running: Symbol = ca.sum1(v["duty"])
+        running: Symbol = ca.sum1(v["run_fraction"])
         astray: Symbol = ca.sum1(v["astray"])
         # An idle pump's speed and the worst lack may cost nothing, and must not roam.
         roaming = 0.01 * (ca.sumsqr(v["settings"] - data["settings"]) + v["worst"])
-        roaming += 0.002 * hours * running  # nor the duty of a pump that lifts nothing
+        roaming += 0.002 * hours * running  # nor the run fraction of a pump that lifts nothing
         # This has no value and no gradient. It covers the error in the estimated curvature.
         turned, raised = (ca.sumsqr(v[x] - self._here(v[x])) for x in ("settings", "levels"))
-        damping = 10 * data["caution"] * turned + 0.01 * (data["caution"] - 1) * raised
+        damping = (
+            10 * data["proximal_weight"] * turned + 0.01 * (data["proximal_weight"] - 1) * raised
+        )
         cost = objective(terms) + ca.dot(data["spill_price"], v["spill"]) + roaming + damping
         cost += ASTRAY * astray
         return Block(v.symbol, data.symbol, cost, zero, positive)
@@ -196,7 +198,12 @@ class Slot:
         return np.asarray(share * area / area[:, None] - np.eye(len(area)))
 
     def start(
-        self, snapshots: Snapshots, levels: Array, duty: Array, settings: Array, mixture: Array
+        self,
+        snapshots: Snapshots,
+        levels: Array,
+        run_fraction: Array,
+        settings: Array,
+        mixture: Array,
     ) -> tuple[Array, Array]:
         """For each slot, the variables' first values, and the settings at which pumps stall."""
         layout, hours = self.predictor.layout, self.modes.problem.step / HOUR
@@ -205,9 +212,9 @@ class Slot:
         mean = np.einsum("sm,smo->so", np.c_[1 - shares.sum(axis=1), shares], value)
         flows, brim = mean[:, layout.flows] / self.unit, self.predictor.storage.top
         start = self.variables.pack(
-            len(duty),
-            start=levels[:-1], last_flows=flows, last_duty=duty, levels=levels[1:], flows=flows,
-            duty=duty, shares=shares, settings=settings,
+            len(run_fraction),
+            start=levels[:-1], last_flows=flows, last_run_fraction=run_fraction, levels=levels[1:], flows=flows,
+            run_fraction=run_fraction, shares=shares, settings=settings,
             spill=np.maximum(levels[:-1] + hours * mean[:, layout.rise] - brim, 0),
             below=np.maximum(self.floor - levels[1:], 0),
         )  # fmt: skip

@@ -60,7 +60,7 @@ def new_page() -> theme.Page:
 def draw_window(
     page: theme.Page, run: Run, trace: Mapping[str, Any], units: Units, other: Any, called: str
 ) -> None:
-    """The right half of a page: prices, duties, and levels beside some ``other`` levels."""
+    """The right half of a page: prices, run fractions, and levels beside some ``other`` levels."""
     hours, pumps, tanks = (
         np.asarray(trace["time"]) / HOUR,
         trace["pumps"],
@@ -84,7 +84,7 @@ def draw_window(
     panel(title, "", not tanks, autorange="reversed", tickvals=shown, ticktext=names).add(
         "heatmap",
         x=hours,
-        z=np.transpose(trace["duty"]),
+        z=np.transpose(trace["run_fraction"]),
         zmin=0,
         zmax=1,
         colorscale=[[0, theme.faded(theme.NEUTRAL, 0.16)], [1, colour]],

@@ -29,7 +29,7 @@ def violations(problem: Problem, linear: Linear, slots: slice = slice(None)) -> 
         if counts[tank]:
             found.append(f"tank {network.tanks[tank].id} is below safety in {_slots(counts[tank])}")
     if count := lacking_pressure(linear)[slots].sum():
-        within = np.isin(linear.segments.slot, np.arange(linear.window.slots)[slots])
+        within = np.isin(linear.steps.slot, np.arange(linear.window.slots)[slots])
         margins = np.where(within[:, None], linear.outputs[:, linear.layout.margins], np.inf)
         junction = network.junctions[linear.at_risk.flat[margins.argmin()]]
         found.append(f"junction {junction.id} lacks pressure in {_slots(count)}")
@@ -50,17 +50,23 @@ def _slots(count: int) -> str:
 def plan_of(problem: Problem, linear: Linear, trace: Trace, converged: bool) -> Plan:
     """Apply the first slot, as lines 4 to 6 of Algorithm 1 do."""
     schedule = linear.schedule
-    duty, late, setting = schedule.duty[0].tolist(), schedule.late[0], schedule.setting[0].tolist()
+    run_fraction, late, setting = (
+        schedule.run_fraction[0].tolist(),
+        schedule.late[0],
+        schedule.setting[0].tolist(),
+    )
     return Plan(
         pumps={
             pump.id: Order(
                 round(setting[i], 6) if problem.variable[i] else setting[i],
-                *((1 - duty[i], 1) if late[i] else (0, duty[i])),
+                *((1 - run_fraction[i], 1) if late[i] else (0, run_fraction[i])),
             )
             for i, pump in enumerate(problem.pumps)
         },
-        valves={valve.id: setting[i] for i, valve in enumerate(problem.valves, len(duty))},
-        prediction=Prediction(linear.window.edges, linear.depths, schedule.speed, schedule.duty),
+        valves={valve.id: setting[i] for i, valve in enumerate(problem.valves, len(run_fraction))},
+        prediction=Prediction(
+            linear.window.edges, linear.depths, schedule.speed, schedule.run_fraction
+        ),
         trace=trace,
         converged=bool(converged),
         warning=violations(problem, linear, slice(0, 1)),

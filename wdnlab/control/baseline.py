@@ -6,10 +6,10 @@ import numpy as np
 
 from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import RUNNING
+from wdnlab.hydraulics.combinations import average_day
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.stations import average_day
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.network.units import HOUR, Array
 
 LEAST_SPEED, LEAST_OPENNESS = 0.3, 0.05
@@ -24,16 +24,18 @@ def make_predictor(problem: Problem) -> Predictor:
     return Predictor(problem.network, controls, adjustable, aim, history.level)
 
 
-def rules_schedule(problem: Problem, predictor: Predictor, edges: Array) -> tuple[Array, Path]:
-    """The driven pumps' duties under the rules, repeated if need be, and the levels they gave."""
+def rules_schedule(
+    problem: Problem, predictor: Predictor, edges: Array
+) -> tuple[Array, Trajectory]:
+    """The driven pumps' run fractions under the rules, repeated if need be, and the levels they gave."""
     history = problem.history
     known = (
         np.arange(max(int(history.time[-1]) // problem.step, 1) + 1).astype(float) * problem.step
     )
     slots = (edges[:-1] // problem.step).astype(int) % (len(known) - 1)
-    duty = history.means(np.sign(history.speed[:, problem.driven]), known)[slots]
+    run_fraction = history.means(np.sign(history.speed[:, problem.driven]), known)[slots]
     levels = history.at(history.level, known)[np.r_[slots, slots[-1] + 1]]
-    return duty, Path(edges, predictor.storage.level(levels))
+    return run_fraction, Trajectory(edges, predictor.storage.level(levels))
 
 
 def resting_settings(problem: Problem, predictor: Predictor) -> Array:
@@ -75,7 +77,7 @@ def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Arr
     must come from the hour after those, or with ``cheapest``, at best from the cheapest hour.
     ``day`` is a day's model about the rules' schedule.
     """
-    effects, layout = day.per_slot(day.by_duty), day.layout  # slots × outputs × pumps
+    effects, layout = day.per_slot(day.by_run_fraction), day.layout  # slots × outputs × pumps
     rows, prices = [], []
     for pump, share in enumerate(usage(problem)):
         pumped = effects[:, layout.flows.start + pump, pump] * HOUR
@@ -102,7 +104,9 @@ def reserve(day: Linear) -> Array:
     rise = day.layout.rise
     resting = (
         day.totals[:, rise]
-        - (day.per_slot(day.by_duty)[:, rise] @ day.schedule.duty[..., None])[..., 0]
+        - (day.per_slot(day.by_run_fraction)[:, rise] @ day.schedule.run_fraction[..., None])[
+            ..., 0
+        ]
     )
     return np.asarray(np.maximum(-resting.sum(axis=0), 0) / 2)
 
@@ -113,8 +117,8 @@ def guarded(problem: Problem, predictor: Predictor) -> Array:
     Such a tank falls to its trigger level whatever the pumps do, and it would be money wasted to
     keep it the usual clearance above.
     """
-    safety, lenient = predictor.storage.level(problem.safety), np.zeros(len(problem.safety))
+    safety, back_off = predictor.storage.level(problem.safety), np.zeros(len(problem.safety))
     for threshold in predictor.follower.thresholds:
         if not threshold.above and abs(threshold.level - safety[threshold.tank]) < 0.05:
-            lenient[threshold.tank] = 0.08
-    return lenient
+            back_off[threshold.tank] = 0.08
+    return back_off

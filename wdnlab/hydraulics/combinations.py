@@ -32,7 +32,7 @@ class Stations:
 
     def __init__(self, model: Model, pumps: Indices, levels: Array) -> None:
         count, own = len(pumps), pumps - model.laws.pumps.start
-        self.rivals = self.rank = np.arange(count)
+        self.interacting = self.rank = np.arange(count)
         self.ahead = np.zeros((count, count), dtype=bool)
         if count < 2:
             return
@@ -45,7 +45,7 @@ class Stations:
 
         flow, _, _ = run(~np.eye(count, count + 1, dtype=bool))  # all on but one, then all on
         takes_over = flow[:, :-1] - flow[:, -1:] > TAKEOVER * np.maximum(flow[:, -1], 1e-4)
-        self.rivals = connected_components(takes_over, directed=False)[1].astype(np.intp)
+        self.interacting = connected_components(takes_over, directed=False)[1].astype(np.intp)
 
         others = ~(takes_over | takes_over.T | np.eye(count, dtype=bool))
         flow, power, head = run(np.hstack([others | np.eye(count, dtype=bool), others]))
@@ -54,13 +54,13 @@ class Stations:
         self.rank = np.argsort(np.argsort(np.round(np.log(cost), 2), kind="stable"))
         raised = np.clip(head[:, :count] - head[:, count:], -20, 20)
         raised /= np.linalg.norm(raised, axis=0) + 1e-9
-        twins = (raised.T @ raised > ALIKE) & ~others
-        self.ahead = twins & (self.rank < self.rank[:, None])
+        identical = (raised.T @ raised > ALIKE) & ~others
+        self.ahead = identical & (self.rank < self.rank[:, None])
 
-    def in_turn(self, duty: Array, available: Mask) -> tuple[Mask, Mask]:
-        """Which duties may rise, and which fall, if twins start cheapest first and stop last.
+    def in_turn(self, run_fraction: Array, available: Mask) -> tuple[Mask, Mask]:
+        """Which run fractions may rise, and which fall, if twins start cheapest first and stop last.
 
         Swapping one twin for another changes nothing, except to mislead a linear model.
         """
-        waiting = ((duty < 1) & available) @ self.ahead.T
-        return ~waiting, ~((duty > 0) @ self.ahead)
+        waiting = ((run_fraction < 1) & available) @ self.ahead.T
+        return ~waiting, ~((run_fraction > 0) @ self.ahead)

@@ -9,21 +9,21 @@ from wdnlab.network.units import DAY, Array, Mask
 Run = tuple[float, float]
 
 
-def on_at(duty: Array, placed: Mask) -> Mask:
+def on_at(run_fraction: Array, placed: Mask) -> Mask:
     """Whether a pump is on at one edge of each slot, given the runs ``placed`` at that edge."""
-    return np.asarray((duty >= 1) | (placed & (duty > 0)))
+    return np.asarray((run_fraction >= 1) | (placed & (run_fraction > 0)))
 
 
-def align(duty: Array, running: Mask, may_wait: Mask, keep: Mask | None = None) -> Mask:
+def align(run_fraction: Array, running: Mask, may_wait: Mask, keep: Mask | None = None) -> Mask:
     """Which runs go at the end of their slot: those that lead, from rest, into the next slot.
 
     With ``keep``, runs that fill part of a slot stay where that says they are.
     """
-    late = np.zeros(duty.shape, dtype=bool)
-    late[:-1] = (duty[1:] > 0) & may_wait[:-1]
-    full, some = duty >= 1, duty > 0
+    late = np.zeros(run_fraction.shape, dtype=bool)
+    late[:-1] = (run_fraction[1:] > 0) & may_wait[:-1]
+    full, some = run_fraction >= 1, run_fraction > 0
     fixed = some & ~full & (keep is not None)
-    for slot in range(len(duty)):
+    for slot in range(len(run_fraction)):
         late[slot] &= ~running
         if keep is not None:
             late[slot] = np.where(fixed[slot], keep[slot], late[slot])
@@ -31,11 +31,11 @@ def align(duty: Array, running: Mask, may_wait: Mask, keep: Mask | None = None) 
     return late
 
 
-def runs(duty: Array, late: Mask) -> list[Run]:
+def runs(run_fraction: Array, late: Mask) -> list[Run]:
     """One pump's spells of running, from and to, counted in slots."""
     found: list[Run] = []
-    for slot in np.flatnonzero(duty).tolist():
-        share = float(duty[slot])
+    for slot in np.flatnonzero(run_fraction).tolist():
+        share = float(run_fraction[slot])
         begin, end = (slot + 1 - share, slot + 1.0) if late[slot] else (float(slot), slot + share)
         if found and begin - found[-1][1] < 1e-9:
             begin = found.pop()[0]
@@ -57,28 +57,34 @@ class StartLimit:
         spare[0] -= min(self.used[pump], self.limit)
         return np.asarray(spare)
 
-    def enforce(self, duty: Array, late: Mask, available: Mask) -> tuple[Array, Mask]:
+    def enforce(self, run_fraction: Array, late: Mask, available: Mask) -> tuple[Array, Mask]:
         """Slide short spells into their neighbours until the limit is kept."""
-        duty, late = duty.copy(), late.copy()
-        slots = np.arange(len(duty))
-        for pump in range(duty.shape[1]):
-            spells = before = runs(duty[:, pump], late[:, pump])
+        run_fraction, late = run_fraction.copy(), late.copy()
+        slots = np.arange(len(run_fraction))
+        for pump in range(run_fraction.shape[1]):
+            spells = before = runs(run_fraction[:, pump], late[:, pump])
             while len(over := np.flatnonzero(self.spare(pump, spells) < 0)):
                 spells = self._one_fewer(pump, spells, int(over[0]))
             if spells is not before:
-                duty[:, pump] = 0
+                run_fraction[:, pump] = 0
                 for begin, end in spells:
-                    duty[:, pump] += np.clip(end - slots, 0, 1) - np.clip(begin - slots, 0, 1)
+                    run_fraction[:, pump] += np.clip(end - slots, 0, 1) - np.clip(
+                        begin - slots, 0, 1
+                    )
                     late[int(begin) : int(np.ceil(end)), pump] = False
                     late[int(begin), pump] = begin > int(begin)
         # A spell that was slid into an outage is cut short by it, and does not resume.
-        for slot, pump in np.argwhere(~available & (duty > 0)).tolist():
+        for slot, pump in np.argwhere(~available & (run_fraction > 0)).tolist():
             end = next(
-                (b for a, b in runs(duty[:, pump], late[:, pump]) if a < slot + 1 and b > slot),
+                (
+                    b
+                    for a, b in runs(run_fraction[:, pump], late[:, pump])
+                    if a < slot + 1 and b > slot
+                ),
                 slot,
             )
-            duty[slot : int(np.ceil(end)), pump] = 0
-        return duty, late
+            run_fraction[slot : int(np.ceil(end)), pump] = 0
+        return run_fraction, late
 
     def _one_fewer(self, pump: int, spells: list[Run], day: int) -> list[Run]:
         today = [i for i, (begin, _) in enumerate(spells) if self.day[int(begin)] == day]
@@ -96,10 +102,15 @@ class StartLimit:
         joined = (a, b + d - c) if stays else (c - (b - a), d)
         return [*spells[: i - 1], joined, *spells[i + 1 :]]
 
-    def movable(self, duty: Array, late: Mask) -> Mask:
-        """The duties that may change. With no start to spare, only a spell's ends can move."""
-        ends_on = np.vstack([self.running, on_at(duty, late)])[:-1]
-        begins_on = np.vstack([on_at(duty, ~late), np.zeros_like(self.running)])[1:]
-        spare = [self.spare(p, runs(duty[:, p], late[:, p])) for p in range(duty.shape[1])]
-        edge = np.where(duty >= 1, ~(ends_on & begins_on), (duty > 0) | ends_on | begins_on)
+    def movable(self, run_fraction: Array, late: Mask) -> Mask:
+        """The run fractions that may change. With no start to spare, only a spell's ends can move."""
+        ends_on = np.vstack([self.running, on_at(run_fraction, late)])[:-1]
+        begins_on = np.vstack([on_at(run_fraction, ~late), np.zeros_like(self.running)])[1:]
+        spare = [
+            self.spare(p, runs(run_fraction[:, p], late[:, p]))
+            for p in range(run_fraction.shape[1])
+        ]
+        edge = np.where(
+            run_fraction >= 1, ~(ends_on & begins_on), (run_fraction > 0) | ends_on | begins_on
+        )
         return np.asarray(edge | (np.array(spare).reshape(-1, self.day[-1] + 1).T[self.day] > 0))

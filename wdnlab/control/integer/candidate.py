@@ -8,10 +8,10 @@ import numpy as np
 
 from wdnlab.control.integer.stations import Combinations
 from wdnlab.control.protocol import Problem
-from wdnlab.control.starts import align
+from wdnlab.control.pumps import align
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.storage import Path
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.units import Array
 
@@ -20,7 +20,7 @@ SHORTEST = 0.005
 
 
 @dataclass(frozen=True)
-class Draft:
+class Candidate:
     """A schedule as the MILP states it, and what the full hydraulic model makes of it."""
 
     shares: Array  #: slots × combinations: the part of the slot for which each runs
@@ -29,21 +29,21 @@ class Draft:
     @property
     def levels(self) -> Array:
         """At the slots' boundaries."""
-        return self.linear.levels[self.linear.segments.first]
+        return self.linear.levels[self.linear.steps.first]
 
     def breach(self, floor: Array) -> Array:
         """For each slot, the most metres lacking in a tank or at a junction."""
         linear, rows = self.linear, self.linear.layout.margins
         begin, end = linear.levels[:-1], linear.levels[1:]
-        worst = (floor[linear.segments.slot] - end).max(axis=1, initial=0)
-        # EPANET sees a pressure as each of its steps begins: take a segment's first and last.
+        worst = (floor[linear.steps.slot] - end).max(axis=1, initial=0)
+        # EPANET sees a pressure as each of its steps begins: take a hydraulic step's first and last.
         for levels in (begin, begin + 2 * linear.stepping[:, None] * (end - begin)):
             moved = np.einsum("sjt,st->sj", linear.by_level[:, rows], levels - linear.point)
             worst = np.maximum(worst, -(linear.value[:, rows] + moved).min(axis=1))
-        return np.maximum.reduceat(worst, linear.segments.first[:-1])
+        return np.maximum.reduceat(worst, linear.steps.first[:-1])
 
 
-class Drafter:
+class CandidateMaker:
     """Makes the drafts of one window. Their levels are found to within ``tolerance`` metres."""
 
     def __init__(
@@ -58,36 +58,45 @@ class Drafter:
         self.tolerance, self.available = tolerance, problem.available(window.edges)
         self.running = np.array([window.state.speeds[pump.id] > 0 for pump in problem.pumps])
 
-    def draft(self, shares: Array, duty: Array | None, near: Path) -> Draft:
-        """Predict a schedule, from a guess at its levels. ``duty`` says which pumps run."""
-        if duty is None:
-            duty = self.ways.duties(shares, self.running, self.available)
-        duty = np.where(duty > 1 - SHORTEST, 1, duty * (duty > SHORTEST) * 1.0) * self.available
-        open_valves = np.ones((len(duty), len(self.problem.valves)))
+    def candidate(self, shares: Array, run_fraction: Array | None, near: Trajectory) -> Candidate:
+        """Predict a schedule, from a guess at its levels. ``run_fraction`` says which pumps run."""
+        if run_fraction is None:
+            run_fraction = self.ways.run_fractions(shares, self.running, self.available)
+        run_fraction = (
+            np.where(run_fraction > 1 - SHORTEST, 1, run_fraction * (run_fraction > SHORTEST) * 1.0)
+            * self.available
+        )
+        open_valves = np.ones((len(run_fraction), len(self.problem.valves)))
         setting = np.hstack([self.ways.speeds(shares), open_valves])
-        return self._predict(shares, Schedule(duty, np.zeros(duty.shape, bool), setting), near)
+        return self._predict(
+            shares, Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting), near
+        )
 
-    def joined_up(self, draft: Draft, floor: Array) -> Draft:
+    def joined_up(self, candidate: Candidate, floor: Array) -> Candidate:
         """Save a start by putting a part-step run at the end of the step, where that is safe."""
-        schedule = draft.linear.schedule
-        late = np.zeros(schedule.duty.shape, dtype=bool)
-        late[0] = align(schedule.duty, self.running, ~late)[0] & (schedule.duty[0] % 1 > 0)
+        schedule = candidate.linear.schedule
+        late = np.zeros(schedule.run_fraction.shape, dtype=bool)
+        late[0] = align(schedule.run_fraction, self.running, ~late)[0] & (
+            schedule.run_fraction[0] % 1 > 0
+        )
         if not late.any():
-            return draft
-        other = self._predict(draft.shares, replace(schedule, late=late), draft.linear.path)
-        return other if other.breach(floor)[0] <= draft.breach(floor)[0] + 1e-3 else draft
+            return candidate
+        other = self._predict(candidate.shares, replace(schedule, late=late), candidate.linear.path)
+        return other if other.breach(floor)[0] <= candidate.breach(floor)[0] + 1e-3 else candidate
 
-    def _predict(self, shares: Array, schedule: Schedule, near: Path) -> Draft:
+    def _predict(self, shares: Array, schedule: Schedule, near: Trajectory) -> Candidate:
         ruled = None
         for _ in range(4):
-            linear = self.predictor.linearise(self.window, schedule, near, ruled, duties=False)
-            moved = np.abs(linear.levels - near.at(linear.segments.time)).max(initial=0)
+            linear = self.predictor.linearise(
+                self.window, schedule, near, ruled, run_fractions=False
+            )
+            moved = np.abs(linear.levels - near.at(linear.steps.time)).max(initial=0)
             near, ruled = linear.path, linear.ruled
             self.problem.report(None)
             if moved < self.tolerance:
                 break
         # Part-step runs may overlap otherwise than the MILP had them.
-        first = slice(0, linear.segments.first[1])
-        speeds = (linear.segments.open * linear.segments.setting)[: len(self.running), first]
+        first = slice(0, linear.steps.first[1])
+        speeds = (linear.steps.open * linear.steps.setting)[: len(self.running), first]
         really = np.average(self.ways.nearest(speeds.T), axis=0, weights=linear.hours[first])
-        return Draft(np.vstack([really, shares[1:]]), linear)
+        return Candidate(np.vstack([really, shares[1:]]), linear)

@@ -17,7 +17,7 @@ EXACT_SLOTS = 2
 WINDOWS_KEPT = 6
 
 
-class Outline:
+class CoarseModel:
     def __init__(self, links: int, pumps: int, outputs: int) -> None:
         self._size, self._shape = links * pumps, (outputs, pumps)
         self._effects: dict[float, Array] = {}

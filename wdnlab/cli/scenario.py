@@ -1,0 +1,55 @@
+"""The options of ``wdnlab run`` that change the scenario."""
+
+from __future__ import annotations
+
+import argparse
+
+from wdnlab.cli.console import AddOption, add_pairs, number
+from wdnlab.cli.tariff import add_tariff_options, chosen_tariff
+from wdnlab.network.scenario import Scenario
+from wdnlab.network.tables import read_demand_pattern
+
+
+def add_scenario_options(add: AddOption) -> None:
+    """Declare the options."""
+    add("--hours", type=float, metavar="H", help="the run's length (default 24)")
+    add("--step", type=int, metavar="MINUTES", help="the control step (default 60)")
+    add("--speed", choices=("fixed", "variable"), help="every pump's drive")
+    add_tariff_options(add)
+    add("--min-pressure", type=float, metavar="P", help="the pressure limit, in m or psi")
+    add("--demand-scale", type=float, metavar="X", help="a factor on every demand")
+    add("--demand-pattern", metavar="FILE", help="multipliers in place of the file's patterns")
+    add("--demand-error", type=float, metavar="E", help="forecast error, such as 0.1 (default 0)")
+    add("--seed", type=int, metavar="N", help="seeds the forecast error (default 0)")
+    for flag, form, about in (
+        ("--safety", "TANK=LEVEL", "a safety level above the tank's floor, in the file's m or ft"),
+        ("--pressure", "JUNCTION=VALUE", "a junction's own pressure limit, in m or psi"),
+        ("--drive", "PUMP=KIND", "fixed, variable or rules; a GPV marked variable is throttled"),
+    ):
+        add_pairs(add, flag, form, about)
+
+
+def chosen_scenario(scenario: Scenario, args: argparse.Namespace) -> Scenario:
+    """A loaded scenario with the changes that the options ask for."""
+    if args.speed:
+        scenario = scenario.with_speed(args.speed)
+    units = scenario.network.units
+    length, pressure = units.length.size, units.pressure.size
+    safety = {tank: number(f"--safety {tank}", x) * length for tank, x in args.safety}
+    limits = {node: number(f"--pressure {node}", x) * pressure for node, x in args.pressure}
+    changes = {
+        "hours": args.hours,
+        "step_minutes": args.step,
+        "tariff": chosen_tariff(args),
+        "drives": {**scenario.drives, **dict(args.drive)},
+        "safety": {**scenario.safety, **safety},
+        "junction_pressure": limits,
+        "demand_scale": args.demand_scale,
+        "demand_error": args.demand_error,
+        "seed": args.seed,
+    }
+    if args.min_pressure is not None:
+        changes["min_pressure"] = args.min_pressure * pressure
+    if args.demand_pattern is not None:
+        changes["demand_pattern"] = read_demand_pattern(args.demand_pattern)
+    return scenario.replace(**{key: value for key, value in changes.items() if value is not None})

@@ -11,6 +11,8 @@ from wdnlab.network.units import Indices
 
 
 class Columns:
+    """A base for dataclasses of such arrays, whose columns are picked and joined all together."""
+
     def take(self, columns: Indices | slice) -> Self:
         """Some of the columns: a view for a slice, otherwise a copy."""
         if isinstance(columns, slice):
@@ -18,10 +20,12 @@ class Columns:
         return type(self)(**{key: value.take(columns, -1) for key, value in vars(self).items()})
 
     def put(self, columns: Indices | slice, part: Self) -> None:
+        """Overwrite some of the columns with those of ``part``."""
         for key, value in vars(self).items():
             value[..., columns] = getattr(part, key)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """The columns of all the parts, side by side."""
         keys = vars(parts[0])
         return cls(**{k: np.concatenate([getattr(part, k) for part in parts], -1) for k in keys})

@@ -22,10 +22,13 @@ class DAE:
              0 = Eu u + Ev v + Ed d             (18b)
              0 = Ex x + El l + Er r + Φ         (18c)
 
-    in SI, as sparse tables labelled with the file's IDs. x, l and r are the heads of tanks,
-    junctions and reservoirs; u the flows in pumps and valves; v those in pipes; d the demands,
-    emitters' outflows included; and −Φ each link's head loss. A tank with a volume curve is
-    given its mean cross-section.
+    They are sparse tables in SI, whose rows and columns are labelled with the file's IDs. (18a) has
+    a row for each tank, (18b) for each junction and (18c) for each link.
+
+    x, l and r are the heads of the tanks, junctions and reservoirs, in m. u holds the flows in
+    pumps and valves, v the flows in pipes, and d the demands with the emitters' outflows, all in
+    m³/s. −Φ is each link's head loss. The paper has no term in r, but a link at a reservoir needs
+    one. A tank with a volume curve is given its mean cross-section.
     """
 
     A: pd.DataFrame
@@ -47,12 +50,12 @@ def dae(scenario: Scenario) -> DAE:
     """
     network = scenario.network
     model = Model(network)
-    incidence = model.incidence[: len(network.nodes), : len(network.links)]
+    nodes, links = network.nodes, network.links
+    incidence = model.incidence[: len(nodes), : len(links)]  # without the emitters
     v, u = slice(0, len(network.pipes)), slice(len(network.pipes), None)
     tanks, junctions, sources = model.tanks, model.junctions, slice(model.tanks.stop, None)
     areas = np.array([t.area * scenario.tank_scale.get(t.id, 1) for t in network.tanks])
-    rise = incidence[tanks].multiply(scenario.step / areas[:, None]).tocsr()
-    nodes, links = network.nodes, network.links
+    rise = incidence[tanks].multiply(scenario.step / areas[:, None]).tocsr()  # Δt / A of (1)
     return DAE(
         A=_table(sp.eye_array(len(areas)), nodes[tanks], nodes[tanks]),
         Bu=_table(rise[:, u], nodes[tanks], links[u]),
@@ -67,6 +70,7 @@ def dae(scenario: Scenario) -> DAE:
 
 
 def _table(matrix: Any, rows: Sequence[Any], columns: Sequence[Any]) -> pd.DataFrame:
+    """A sparse matrix as a table, labelled with the IDs of the nodes or links given."""
     matrix = sp.csc_array(matrix)
     data = {
         element.id: pd.arrays.SparseArray(matrix[:, [i]].toarray().ravel(), fill_value=0.0)

@@ -1,6 +1,7 @@
 """The link laws of the paper's Table II, with EPANET's constants: head loss against flow.
 
-Arrays have a row for each link and a column for each snapshot.
+Arrays have a row for each link and a column for each snapshot. Heads are in metres and flows in
+m³/s. The valves that hold a head or a flow, (11) and (13), obey a law here only while fully open.
 """
 
 from __future__ import annotations
@@ -16,12 +17,20 @@ from wdnlab.network.elements import Curve, Pipe, Pump, Valve, minor_resistance
 from wdnlab.network.network import Network
 from wdnlab.network.units import FOOT, WATER_WEIGHT, Array
 
-#: Below this flow in m³/s a law is continued as a straight line.
+#: Below this flow in m³/s a law is continued as a straight line, since its slope would vanish.
 SMALL_FLOW = 1e-6
-#: The least slope given to a law, so that a link without loss still has a finite conductance.
+#: The least slope of a law in m per m³/s, so that a link without loss has a finite conductance.
 SMALL_SLOPE = 1e-4
-#: EPANET's conductance of a closed link. It keeps a zone that is cut off solvable.
+#: The least relative speed put into a pump's law, which divides by the speed.
+SMALL_SPEED = 0.01
+#: EPANET's conductance of a closed link, in m³/s per m. It keeps a zone that is cut off solvable.
 LEAK = 1e-8 * FOOT**2
+#: EPANET keeps a pump's efficiency between this and 1.
+MIN_EFFICIENCY = 0.01
+#: A common lift in metres. It gives a design flow to a constant-power pump, which has no curve.
+USUAL_LIFT = 50
+#: The Reynolds numbers below which flow is laminar, and above which it is turbulent.
+LAMINAR, TURBULENT = 2000, 4000
 
 
 @dataclass(frozen=True)
@@ -30,73 +39,68 @@ class Tangents(Columns):
 
         hᵢ − hⱼ = loss + slope (q − q₀) + by_setting (s − s₀)
 
-    With x̂ = bˣ this is a monomial equality, whose exponents are the two slopes.
-    The setting s is a pump's speed or a GPV's openness.
+    With x̂ = bˣ of (23) this is a monomial equality like (6), (8) and (10), whose exponents are the
+    two slopes. The setting s is a pump's speed or a GPV's openness.
     """
 
-    loss: Array
-    slope: Array
-    by_setting: Array
+    loss: Array  #: (links, snapshots) m; negative for a pump that adds head
+    slope: Array  #: (links, snapshots) m per m³/s
+    by_setting: Array  #: (links, snapshots) m
 
 
 def pipe_resistance(pipe: Pipe, formula: str) -> tuple[float, float]:
-    """R and μ of (5), h = R q |q|^(μ−1). Darcy-Weisbach's R is to be multiplied by f."""
+    """R and μ of (5), h = R q |q|^(μ−1), in SI.
+
+    The formulas are written in feet with EPANET's coefficients, so that they round as it does.
+
+    Args:
+        pipe: The pipe.
+        formula: "H-W" for Hazen-Williams, "C-M" for Chezy-Manning, or "D-W" for Darcy-Weisbach,
+            whose R must still be multiplied by the ``friction_factor``.
+    """
     length, diameter = pipe.length / FOOT, pipe.diameter / FOOT
     area = math.pi * diameter**2 / 4
+    exponent = 1.852 if formula == "H-W" else 2.0
     if formula == "H-W":
-        in_feet, exponent = 4.727 * length / pipe.roughness**1.852 / diameter**4.871, 1.852
+        in_feet = 4.727 * length / pipe.roughness**exponent / diameter**4.871
     elif formula == "D-W":
-        in_feet, exponent = length / (2 * 32.2 * diameter * area**2), 2.0
-    else:
+        in_feet = length / (2 * 32.2 * diameter * area**2)  # g is 32.2 ft/s²
+    else:  # a full pipe's hydraulic radius is a quarter of its diameter
         in_feet = (pipe.roughness / (1.49 * area)) ** 2 * (diameter / 4) ** -1.333 * length
-        exponent = 2.0
     return in_feet * FOOT ** (1 - 3 * exponent), exponent
 
 
 def friction_factor(reynolds: Array, roughness: Array) -> tuple[Array, Array]:
-    """Darcy's f and Re·df/dRe: laminar, Swamee-Jain above Re = 4000, and a cubic between."""
+    """Darcy's friction factor f, and its slope in the form Re df/dRe.
 
-    def turbulent(re: Any) -> tuple[Array, Array]:
-        smooth = 5.74 / re**0.9
-        total = roughness / 3.7 + smooth
-        f = 0.25 / np.log10(total) ** 2
-        return f, 1.8 * f * smooth / (total * np.log(total))
+    Args:
+        reynolds: (pipes, snapshots) the Reynolds number, Re.
+        roughness: (pipes, 1) the height of the wall's roughness over the diameter.
+    """
+    laminar = 64 / reynolds
+    # Turbulent flow follows the formula of Swamee and Jain.
+    viscous = 5.74 / np.maximum(reynolds, TURBULENT) ** 0.9
+    total = roughness / 3.7 + viscous
+    turbulent = 0.25 / np.log10(total) ** 2
+    turbulent_slope = 1.8 * turbulent * viscous / (total * np.log(total))
+    # Between the two, as t goes from 0 to 1, a cubic meets each in value f and in slope d = df/dt.
+    t = reynolds / LAMINAR - 1
+    f0, d0 = 64 / LAMINAR, -64 / LAMINAR
+    f1, d1 = turbulent, turbulent_slope / 2
+    a, b = 3 * (f1 - f0) - 2 * d0 - d1, 2 * (f0 - f1) + d0 + d1
+    cubic = f0 + t * (d0 + t * (a + t * b))
+    cubic_slope = (t + 1) * (d0 + t * (2 * a + 3 * t * b))
 
-    f, slope = turbulent(np.maximum(reynolds, 4000))
-    t, f0, d0, d1 = reynolds / 2000 - 1, 0.032, -0.032, slope / 2
-    a, b = 3 * (f - f0) - 2 * d0 - d1, 2 * (f0 - f) + d0 + d1
-    regimes = [reynolds <= 2000, reynolds < 4000]
-    cubic, cubic_slope = f0 + t * (d0 + t * (a + t * b)), (t + 1) * (d0 + t * (2 * a + 3 * t * b))
-    return (
-        np.select(regimes, [64 / reynolds, cubic], f),
-        np.select(regimes, [-64 / reynolds, cubic_slope], slope),
-    )
-
-
-def power_curve(pump: Pump) -> tuple[float, float, float] | None:
-    """h₀, r and ν of (7), gain = h₀ − r q^ν; None if EPANET follows it point by point."""
-    points = pump.curve
-    if not points:
-        return 0.0, -pump.power / WATER_WEIGHT, -1.0
-    if len(points) == 1:
-        flow, head = points[0]
-        points = ((0.0, 1.33334 * head), points[0], (2 * flow, 0.0))
-    if len(points) != 3 or points[0][0] != 0:
-        return None
-    (_, h0), (q1, h1), (q2, h2) = points
-    exponent = math.log((h0 - h2) / (h0 - h1)) / math.log(q2 / q1)
-    return h0, (h0 - h1) / q1**exponent, exponent
-
-
-def design_flow(pump: Pump) -> float:
-    """A flow typical of the pump at full speed."""
-    if power_curve(pump) is None:
-        return (pump.curve[0][0] + pump.curve[-1][0]) / 2
-    return pump.curve[len(pump.curve) // 2][0] if pump.curve else pump.power / WATER_WEIGHT / 50
+    regimes = [reynolds <= LAMINAR, reynolds < TURBULENT]
+    factor = np.select(regimes, [laminar, cubic], turbulent)
+    return factor, np.select(regimes, [-laminar, cubic_slope], turbulent_slope)
 
 
 def polyline(curve: Curve, x: Any, *, extend: bool = True) -> tuple[Array, Array]:
-    """A curve's value and slope. Past its ends it is extended, or else held level."""
+    """The value and slope at ``x`` of the straight pieces that join a curve's points.
+
+    Past its ends the curve goes on straight if ``extend`` is set, and otherwise stays level.
+    """
     xs, ys = np.array(curve).T
     if len(xs) == 1:
         return np.full_like(x, ys[0]), np.zeros_like(x)
@@ -106,49 +110,94 @@ def polyline(curve: Curve, x: Any, *, extend: bool = True) -> tuple[Array, Array
     return ys[piece] + slope * (inside - xs[piece]), slope * (inside == x)
 
 
+def power_curve(pump: Pump) -> tuple[float, float, float] | None:
+    """h₀, r and ν of (7), in which a pump at full speed adds the head h₀ − r q^ν.
+
+    As in EPANET, these are fitted to a curve of one point, or of three that begin at zero flow.
+    Any other curve is followed point by point, and the result is None.
+    """
+    points = pump.curve
+    if not points:  # constant power P adds the head P / (ρ g q)
+        return 0.0, -pump.power / WATER_WEIGHT, -1.0
+    if len(points) == 1:  # EPANET adds a third more head at no flow, and no head at twice the flow
+        flow, head = points[0]
+        points = ((0.0, 1.33334 * head), (flow, head), (2 * flow, 0.0))
+    if len(points) != 3 or points[0][0] != 0:
+        return None
+    (_, h0), (q1, h1), (q2, h2) = points
+    exponent = math.log((h0 - h2) / (h0 - h1)) / math.log(q2 / q1)
+    return h0, (h0 - h1) / q1**exponent, exponent
+
+
+def design_flow(pump: Pump) -> float:
+    """A flow in m³/s that is typical of the pump at full speed: the middle of its curve."""
+    if not pump.curve:
+        return pump.power / WATER_WEIGHT / USUAL_LIFT
+    if power_curve(pump) is None:
+        return (pump.curve[0][0] + pump.curve[-1][0]) / 2
+    return pump.curve[len(pump.curve) // 2][0]
+
+
 def pump_gain(pump: Pump, flow: Any, speed: Any) -> tuple[Array, Array]:
-    """The head gain (7), s² H(q/s) for the full-speed curve H, and its slope in q."""
-    scaled = flow / speed
+    """The head gain (7), s² H(q/s) for the full-speed curve H, and its slope in q.
+
+    ``flow`` q and the relative ``speed`` s, which must be positive, are numbers or arrays.
+    """
     if (coefficients := power_curve(pump)) is None:
-        head, slope = polyline(pump.curve, scaled)
+        head, slope = polyline(pump.curve, flow / speed)
     else:
-        head, slope = _power_law(*coefficients, scaled)
+        head, slope = _power_law(*coefficients, flow / speed)
     return speed**2 * head, speed * slope
 
 
 def _power_law(h0: Any, r: Any, exponent: Any, flow: Any) -> tuple[Array, Array]:
-    # A constant-power pump has no shut-off head, and no meaning at negative flow.
+    """H(q) = h₀ − r q^ν and its slope. At constant power, h₀ is 0 and q must be positive."""
     flow = np.where(h0 > 0, flow, np.maximum(flow, SMALL_FLOW))
     secant = r * np.maximum(np.abs(flow), SMALL_FLOW) ** (exponent - 1)
     return h0 - secant * flow, -exponent * secant
 
 
 def pump_efficiency(pump: Pump, flow: Any, speed: Any) -> tuple[Array, Array, Array]:
-    """η, ∂η/∂q and ∂η/∂s. EPANET reads the curve at q/s, and lowers it a little at low speed."""
+    """η of (21) as a fraction, ∂η/∂q and ∂η/∂s, at a ``flow`` q and a relative ``speed`` s.
+
+    EPANET reads an efficiency curve at q/s. It then multiplies the losses, 1 − η, by s^−0.1, so a
+    slow pump is a little less efficient. A constant efficiency gets no such correction.
+    """
     rated, slope = polyline(pump.efficiency, flow / speed, extend=False)
-    if len(pump.efficiency) == 1:
-        return np.minimum(np.maximum(rated, 0.01), 1), slope, slope
-    worse = speed**-0.1
-    efficiency = 1 - (1 - rated) * worse
-    by_flow = slope * worse / speed * (efficiency > 0.01)
-    by_speed = (0.1 * (1 - efficiency) - by_flow * flow) / speed
-    return np.minimum(np.maximum(efficiency, 0.01), 1), by_flow, by_speed
+    efficiency, by_flow, by_speed = rated, slope, slope  # the slope of a constant is 0
+    if len(pump.efficiency) > 1:
+        correction = speed**-0.1
+        efficiency = 1 - (1 - rated) * correction
+        by_flow = slope * correction / speed * (efficiency > MIN_EFFICIENCY)
+        by_speed = (0.1 * (1 - efficiency) - by_flow * flow) / speed
+    return np.minimum(np.maximum(efficiency, MIN_EFFICIENCY), 1), by_flow, by_speed
 
 
 def valve_loss(valve: Valve, flow: Array, setting: Array) -> tuple[Array, Array, Array | float]:
-    """A PBV's, TCV's or GPV's head loss, with its slopes in flow and in a GPV's openness."""
-    size, unit = np.abs(flow), minor_resistance(valve.diameter)
+    """The head loss of a GPV, TCV or PBV, with its slopes in the flow and in a GPV's openness.
+
+    A general purpose valve (GPV) loses the head of its curve, and more as it closes: see
+    ``Valve.throttle``. This replaces (9), by which closing the valve would lower its loss. A
+    throttle control valve (TCV) has a minor loss, K v²/2g. A pressure breaker valve (PBV) loses a
+    set head, unless its minor loss is more.
+
+    Args:
+        valve: The valve.
+        flow: (snapshots,) m³/s.
+        setting: (snapshots,) the openness, K, or the head in m. NaN means fully open.
+    """
+    size, resistance = np.abs(flow), minor_resistance(valve.diameter)
     if valve.kind == "GPV":
         openness = np.where(np.isnan(setting), 1.0, setting)
-        curve, slope = polyline(((0.0, 0.0), *valve.curve)[len(valve.curve) > 1 :], size)
-        throttle = valve.throttle * unit * size
+        points = valve.curve if len(valve.curve) > 1 else ((0.0, 0.0), *valve.curve)
+        open_loss, open_slope = polyline(points, size)
+        throttle = valve.throttle * resistance * size
         extra = throttle * (1 / openness**2 - 1)
-        loss = np.sign(flow) * curve + extra * flow
-        return loss, slope + 2 * extra, -2 * throttle * flow / openness**3
-    coefficient: Any = valve.minor_loss
-    if valve.kind == "TCV":
-        coefficient = np.where(np.isnan(setting), valve.minor_loss, setting)
-    loss, slope = coefficient * unit * size * flow, 2 * coefficient * unit * size
+        loss = np.sign(flow) * open_loss + extra * flow
+        return loss, open_slope + 2 * extra, -2 * throttle * flow / openness**3
+    throttled = (valve.kind == "TCV") & ~np.isnan(setting)
+    secant = np.where(throttled, setting, valve.minor_loss) * resistance * size
+    loss, slope = secant * flow, 2 * secant
     if valve.kind == "PBV":
         breaks = (setting > 0) & (np.abs(loss) <= setting)
         loss, slope = np.where(breaks, setting, loss), np.where(breaks, 0, slope)
@@ -156,7 +205,18 @@ def valve_loss(valve: Valve, flow: Array, setting: Array) -> tuple[Array, Array,
 
 
 class Laws:
-    """The laws of all links at once. Each emitter is one more link, to the open air."""
+    """The laws of all links at once. Each emitter is one more link, to the open air.
+
+    Attributes:
+        pipes, pumps, valves: Their rows among the links.
+        emitters: The junctions that have an emitter, in the order of their links.
+        resistance, exponent: (links, 1) R and μ of (5). R is 0 for a pump or a valve.
+        minor: (links, 1) m of the minor loss m q |q|.
+        shutoff: (pumps,) the most head that each can add at full speed, h₀ of (7).
+        powered: The links that are constant-power pumps, whose ``shutoff`` is infinite.
+        design_flow: (pumps,) see the function of that name.
+        typical_flow: (links, 1) the flows from which Newton's method starts.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -164,37 +224,45 @@ class Laws:
         self.pumps = slice(self.pipes.stop, self.pipes.stop + len(network.pumps))
         self.valves = slice(self.pumps.stop, len(network.links))
         self.emitters = [i for i, junction in enumerate(network.junctions) if junction.emitter]
-        power = 1 / network.emitter_exponent
+
         laws = [pipe_resistance(pipe, network.headloss) for pipe in network.pipes]
         laws += [(0.0, 2.0)] * (len(network.pumps) + len(network.valves))
-        laws += [(network.junctions[i].emitter ** -power, power) for i in self.emitters]
+        exponent = 1 / network.emitter_exponent  # an emitter's q = C h^γ, solved for h, is (5)
+        laws += [(network.junctions[i].emitter ** -exponent, exponent) for i in self.emitters]
         self.resistance, self.exponent = np.array(laws).reshape(-1, 2).T[:, :, None].copy()
         self.minor = np.zeros_like(self.resistance)
+        self.typical_flow = np.full_like(self.resistance, 1e-3)  # an emitter starts at 1 L/s
         for i, link in enumerate(network.links):
             if not isinstance(link, Pump):
                 self.minor[i] = link.minor_loss * minor_resistance(link.diameter)
+                self.typical_flow[i] = FOOT * np.pi / 4 * link.diameter**2  # EPANET's 1 ft/s
         diameter = np.array([pipe.diameter for pipe in network.pipes])[:, None]
         self.reynolds_per_flow = 4 / (math.pi * diameter * network.viscosity)
         self.roughness = np.array([pipe.roughness for pipe in network.pipes])[:, None] / diameter
 
+        # Fitted curves are evaluated all at once. The others get a dummy fit, and a turn each.
         curves = [power_curve(pump) for pump in network.pumps]
         fitted = np.array([curve or (1.0, 0.0, 1.0) for curve in curves]).reshape(-1, 3)
         self._fitted = fitted.T[:, :, None]
         self._pointwise = [i for i, curve in enumerate(curves) if curve is None]
-        #: The most head that each pump can add at full speed.
         self.shutoff = np.where(fitted[:, 0] > 0, fitted[:, 0], np.inf)
         self.shutoff[self._pointwise] = [network.pumps[i].curve[0][1] for i in self._pointwise]
-        #: The links that are constant-power pumps.
         self.powered = self.pumps.start + np.flatnonzero(np.isinf(self.shutoff))
         self.design_flow = np.array([design_flow(pump) for pump in network.pumps])
-        self._special = [
-            (i, valve)
-            for i, valve in enumerate(network.valves, self.valves.start)
-            if valve.kind in ("PBV", "TCV", "GPV")
-        ]
+        self.typical_flow[self.pumps, 0] = self.design_flow
+        self.typical_flow[self.powered] = FOOT**3  # EPANET's 1 ft³/s
+
+        valves = enumerate(network.valves, self.valves.start)
+        self._special = [(i, valve) for i, valve in valves if valve.kind in ("PBV", "TCV", "GPV")]
 
     def tangent(self, flow: Array, setting: Array) -> Tangents:
-        """Every law and its derivatives. Iterating on these is Newton's method."""
+        """Every law and its derivatives. Iterating on these is Newton's method.
+
+        Args:
+            flow: (links, snapshots) q₀ in m³/s.
+            setting: (links, snapshots) s₀, as in ``Conditions.setting``.
+        """
+        # Pipes (5), emitters and fully open valves lose (R |q|^(μ−1) + m |q|) q.
         size = np.maximum(np.abs(flow), SMALL_FLOW)
         friction = self.resistance * size ** (self.exponent - 1)
         slope = self.exponent * friction
@@ -207,21 +275,25 @@ class Laws:
         slope += 2 * minor
         by_setting = np.zeros(flow.shape)
 
-        pumped, speed = flow[self.pumps], np.maximum(setting[self.pumps], 0.01)
-        head, head_slope = _power_law(
-            self._fitted[0], self._fitted[1], self._fitted[2], pumped / speed
-        )
+        # Pumps (7) lose −s² H(q/s), where H is the curve at full speed.
+        pumps = self.pumps
+        speed = np.maximum(setting[pumps], SMALL_SPEED)
+        scaled_flow = flow[pumps] / speed
+        h0, r, exponent = self._fitted
+        head, head_slope = _power_law(h0, r, exponent, scaled_flow)
         for i in self._pointwise:
-            head[i], head_slope[i] = pump_gain(self.network.pumps[i], pumped[i] / speed[i], 1.0)
-        loss[self.pumps], slope[self.pumps] = -(speed**2) * head, -speed * head_slope
-        by_setting[self.pumps] = pumped * head_slope - 2 * speed * head
-        if len(rows := self.powered):  # with nowhere to send its water, such a pump is closed
-            dead = slope[rows] > 1 / LEAK
-            loss[rows] = np.where(dead, flow[rows] / LEAK, loss[rows])
-            slope[rows], by_setting[rows] = (
-                np.minimum(slope[rows], 1 / LEAK),
-                by_setting[rows] * ~dead,
-            )
+            head[i], head_slope[i] = polyline(self.network.pumps[i].curve, scaled_flow[i])
+        loss[pumps] = -(speed**2) * head
+        slope[pumps] = -speed * head_slope
+        by_setting[pumps] = flow[pumps] * head_slope - 2 * speed * head
+        if len(rows := self.powered):
+            # At constant power the head grows without limit as the flow stops. Once the law is
+            # steeper than a closed link's, the pump is given that law instead.
+            blocked = slope[rows] > 1 / LEAK
+            loss[rows] = np.where(blocked, flow[rows] / LEAK, loss[rows])
+            slope[rows] = np.minimum(slope[rows], 1 / LEAK)
+            by_setting[rows] *= ~blocked
+
         for i, valve in self._special:
             loss[i], slope[i], by_setting[i] = valve_loss(valve, flow[i], setting[i])
         return Tangents(loss, np.maximum(slope, SMALL_SLOPE, out=slope), by_setting)
@@ -245,16 +317,23 @@ class Laws:
         return lines
 
     def power(self, flow: Array, gain: Array, speed: Array) -> tuple[Array, Array, Array, Array]:
-        """Each pump's kW, ρ g q h / η of (21), and its derivatives in flow, gain and speed."""
-        speed, flow = np.maximum(speed, 0.01), np.maximum(flow, 0)
-        efficiency, by_flow, by_speed = np.empty((3, *flow.shape))
+        """Each pump's power, ρ g q h / η of (21).
+
+        Args:
+            flow: (pumps, snapshots) q in m³/s.
+            gain: (pumps, snapshots) the head h that the pump adds, in m.
+            speed: (pumps, snapshots) the relative speed s.
+
+        Returns:
+            The power in kW, and its partial derivatives in q, h and s, each (pumps, snapshots).
+        """
+        speed, flow = np.maximum(speed, SMALL_SPEED), np.maximum(flow, 0)
+        eta, eta_by_flow, eta_by_speed = np.empty((3, *flow.shape))
         for i, pump in enumerate(self.network.pumps):
-            efficiency[i], by_flow[i], by_speed[i] = pump_efficiency(pump, flow[i], speed[i])
-        weight = WATER_WEIGHT * self.network.specific_gravity / efficiency
+            eta[i], eta_by_flow[i], eta_by_speed[i] = pump_efficiency(pump, flow[i], speed[i])
+        weight = WATER_WEIGHT * self.network.specific_gravity / eta
         power = weight * flow * np.abs(gain)
-        return (
-            power,
-            weight * np.abs(gain) * (flow > 0) - power * by_flow / efficiency,
-            weight * flow * np.sign(gain),
-            -power * by_speed / efficiency,
-        )
+        by_flow = weight * np.abs(gain) * (flow > 0) - power * eta_by_flow / eta
+        by_gain = weight * flow * np.sign(gain)
+        by_speed = -power * eta_by_speed / eta
+        return power, by_flow, by_gain, by_speed

@@ -1,125 +1,143 @@
-"""The algebraic part of the DAE, (18b) and (18c), solved for many snapshots at once.
+"""Heads and flows from demands, tank levels and settings: (18b) and (18c) of the paper's DAE.
 
-Arrays have a row for each node or link, and a column for each snapshot. Emitters add one link
-and one node each, after the network's own.
+A *snapshot* is the network at one moment. Newton's method solves many snapshots at once, and each
+of its trials does three things:
+
+1. Replace each link's law by its tangent at the last flows (``Laws.tangent``).
+2. Solve these lines together with the junctions' mass balance (3) (``Model.step``).
+3. Decide which links are now open, closed or active (``Model.statuses``).
+
+Arrays have a row for each node or link, and a column for each snapshot. Heads are in metres and
+flows in m³/s. Each emitter adds one link and one node, the open air, after the network's own.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import math
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from wdnlab.hydraulics import status as logic
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.elimination import Elimination, compact
 from wdnlab.hydraulics.laws import LEAK, SMALL_FLOW, SMALL_SLOPE, Laws, Tangents
-from wdnlab.hydraulics.status import ACTIVE, CLOSED, OPEN, Status
-from wdnlab.network.elements import Pump
+from wdnlab.hydraulics.status import ACTIVE, OPEN, Status, feeds_only_demand, next_status
 from wdnlab.network.network import Network
-from wdnlab.network.topology import components
-from wdnlab.network.units import FOOT, Array, Indices, Mask
+from wdnlab.network.units import Array, Indices, Mask
 
 #: Snapshots are solved in groups of about this many numbers, which stay in the processor's cache.
 CHUNK = 120_000
+#: The fewest snapshots in a group. With fewer, calling numpy takes longer than its arithmetic.
+MIN_GROUP = 16
+#: Newton's method gives up after this many trials. Most snapshots need fewer than 15.
+MAX_TRIALS = 60
+#: The trials in which any link may change status though the flows have not settled, as by EPANET's
+#: CHECKFREQ 2 and MAXCHECK 10. If links could switch in every trial, some would do so for ever.
+STATUS_TRIALS = (2, 4, 6, 8, 10)
+#: PRVs and PSVs may change status in every trial, as in EPANET, but only up to this one.
+LAST_REGULATOR_TRIAL = 25
+#: A snapshot that is still unsolved then is probably going round a cycle. Half steps can break it.
+HALF_STEP_TRIALS = range(26, 36)
+#: A change of flow in m³/s that always counts as settled. It ends the trials where nothing flows.
+NO_CHANGE = 1e-7
 
 
 @dataclass(frozen=True)
 class Conditions(Columns):
-    """What is given in each snapshot."""
+    """What is given in each snapshot. Each array is (rows, snapshots), with these rows."""
 
-    demand: Array  #: of each junction
-    fixed_head: Array  #: of each tank, then each reservoir
-    open: Mask  #: False for a link that is switched off
-    setting: Array  #: a pump's speed, a valve's setting or a GPV's openness; otherwise NaN
-    full: Mask  #: the tanks that accept no water
-    empty: Mask  #: the tanks that give none
+    demand: Array  #: junctions: m³/s
+    fixed_head: Array  #: tanks, then reservoirs: m
+    open: Mask  #: links: False for one that is switched off
+    setting: Array  #: links: a pump's speed, a valve's setting or a GPV's openness; otherwise NaN
+    full: Mask  #: tanks: True for one that accepts no water
+    empty: Mask  #: tanks: True for one that gives none
 
 
 @dataclass(frozen=True)
 class Solution(Columns):
-    head: Array
-    flow: Array
-    status: Status
-    converged: Mask  #: one for each snapshot
+    """What is found in each snapshot, or an iterate on the way to it."""
+
+    head: Array  #: (nodes, snapshots) m
+    flow: Array  #: (links, snapshots) m³/s, positive from a link's start to its end
+    status: Status  #: (links, snapshots)
+    converged: Mask  #: (snapshots,)
 
 
 @dataclass(frozen=True)
 class Response:
-    """Derivatives of a linearised solution, as rows × causes × snapshots.
+    """The derivatives of a linearised solution in its *causes*.
 
-    The causes are each tank's head, the settings asked for, and a factor on all demand.
+    The causes are each tank's head, then the settings asked for, and last a factor on all demand.
     """
 
-    head: Array
-    flow: Array  #: of the links asked for
+    head: Array  #: (nodes, causes, snapshots)
+    flow: Array  #: (watched links, causes, snapshots)
 
 
 class Model:
-    """A network's equations, ready to solve."""
+    """A network's equations, ready to solve.
+
+    Attributes:
+        start, end: (links,) the node at each end of a link.
+        elevation: (nodes,) m.
+        junctions, tanks: Their rows among the nodes.
+        incidence: (nodes, links): +1 where a link ends at a node, and −1 where it starts.
+        tank_links, tank_of, inward: For each end of a link at a tank: the link, the tank, and +1
+            if positive flow fills that tank or −1 if it drains it.
+        check_valves, flow_valves: The links that are pipes with a check valve, and the FCVs.
+        regulators: The links that are PRVs or PSVs (pressure sustaining valves).
+        sustains, held: (regulators,) whether it is a PSV, and the junction whose head it holds.
+        never_active: The links that are PSVs but cannot hold a head.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network, self.laws = network, Laws(network)
         emitters = np.array(self.laws.emitters, dtype=np.intp)
+        open_air = len(network.nodes) + np.arange(len(emitters))
         self.start = np.concatenate([network.ends[0], emitters])
-        self.end = np.concatenate([network.ends[1], len(network.nodes) + np.arange(len(emitters))])
+        self.end = np.concatenate([network.ends[1], open_air])
         elevation = np.array([node.elevation for node in network.nodes])
         self.elevation = np.concatenate([elevation, elevation[emitters]])
         self.junctions = slice(0, len(network.junctions))
         self.tanks = slice(self.junctions.stop, self.junctions.stop + len(network.tanks))
+        self._open = np.array([link.open for link in network.links] + [True] * len(emitters))
+        self._setting = np.array([x.setting for x in network.links] + [np.nan] * len(emitters))
+
         links = np.arange(len(self.start))
-        #: Nodes × links: +1 where a link's positive direction enters a node, −1 where it leaves.
-        self.incidence = sp.csr_array(
-            (np.repeat([1.0, -1.0], len(links)), (np.r_[self.end, self.start], np.tile(links, 2))),
-            shape=(len(self.elevation), len(links)),
-        )
+        signs = np.repeat([1.0, -1.0], len(links))
+        places = (np.r_[self.end, self.start], np.r_[links, links])
+        self.incidence = sp.csr_array((signs, places), shape=(len(self.elevation), len(links)))
         self._balance = compact(self.incidence[self.junctions])
-
-        def valves(*kinds: str) -> Indices:
-            return np.flatnonzero([getattr(link, "kind", "") in kinds for link in network.links])
-
-        self.regulators, self.flow_valves = valves("PRV", "PSV"), valves("FCV")
-        self._sustains = np.isin(self.regulators, valves("PSV"))
-        inlet, outlet = self.start[self.regulators], self.end[self.regulators]
-        #: The junction whose head each PRV or PSV holds.
-        self.held = np.where(self._sustains, inlet, outlet)
-        self._powerless = np.array([self._is_powerless(i) for i in self.regulators], dtype=bool)
-        self._checks = np.flatnonzero([pipe.check_valve for pipe in network.pipes])
         at_tanks = sp.coo_array(self.incidence[self.tanks])
         self.tank_of, self.tank_links = np.array(at_tanks.coords, dtype=np.intp)
-        self._fills = at_tanks.data
+        self.inward = at_tanks.data
 
-        # To the junctions' equations, all nodes of known head are one.
-        ends = np.minimum([self.start, self.end], self.junctions.stop)
-        pairs = [(a, b) for a, b in ends.T.tolist()]
-        self._system = Elimination(self.junctions.stop, pairs, {*inlet.tolist(), *outlet.tolist()})
-        self._inlet, self._outlet, self._held = (
-            np.searchsorted(self._system.core, nodes) for nodes in (inlet, outlet, self.held)
-        )
-        sizes = [math.nan if isinstance(x, Pump) else x.diameter for x in network.links]
-        self._first_flow = np.r_[FOOT * np.pi / 4 * np.square(sizes), np.full(len(emitters), 1e-3)]
-        self._first_flow[self.laws.pumps] = self.laws.design_flow
-        self._first_flow[self.laws.powered] = FOOT**3
-        spare = len(emitters)
-        self._open = np.array([link.open for link in network.links] + [True] * spare)
-        self._setting = np.array([link.setting for link in network.links] + [math.nan] * spare)
+        kind = np.array([getattr(link, "kind", "") for link in network.links])
+        self.check_valves = np.flatnonzero([pipe.check_valve for pipe in network.pipes])
+        self.flow_valves = np.flatnonzero(kind == "FCV")
+        self.regulators = np.flatnonzero((kind == "PRV") | (kind == "PSV"))
+        self.sustains = kind[self.regulators] == "PSV"
+        inlet, outlet = self.start[self.regulators], self.end[self.regulators]
+        self.held = np.where(self.sustains, inlet, outlet)
+        psvs = self.regulators[self.sustains]
+        self.never_active = psvs[[feeds_only_demand(self, valve) for valve in psvs]]
 
-    def _is_powerless(self, valve: int) -> bool:
-        """Whether a PSV feeds only demand, which fixes its flow. EPANET leaves it open."""
-        if not self._sustains[self.regulators == valve].any():
-            return False
-        zone = components(self.network, np.arange(len(self.network.links)) != valve)
-        outlets = np.r_[zone[self.junctions.stop :], zone[self.laws.emitters]]
-        return zone[self.end[valve]] not in outlets
+        # Known heads move to the right-hand side, so the matrix sees all their nodes as one.
+        ends = np.minimum([self.start, self.end], self.junctions.stop).T.tolist()
+        self._system = Elimination(self.junctions.stop, ends, keep=np.r_[inlet, outlet].tolist())
+        self._in_core = np.searchsorted(self._system.core, [inlet, outlet, self.held])
 
     def conditions(self, demand: Array, levels: Array, source_heads: Array) -> Conditions:
         """Snapshots with each link as the file starts it, and no tank full or empty.
 
-        The arrays are new, so that ``open``, ``setting``, ``full`` and ``empty`` can be filled in.
+        Their ``open``, ``setting``, ``full`` and ``empty`` are new arrays, for the caller to edit.
+
+        Args:
+            demand: (junctions, snapshots) m³/s.
+            levels: (tanks, snapshots) m above each tank's floor.
+            source_heads: (reservoirs, snapshots) m.
         """
         count = demand.shape[1]
         return Conditions(
@@ -132,14 +150,14 @@ class Model:
         )
 
     def guess(self, given: Conditions) -> Solution:
-        """EPANET's cold start: 1 ft/s in every pipe, and every control valve active."""
+        """EPANET's cold start: a typical flow in every link, and every control valve active."""
         count = given.open.shape[1]
-        status = given.open.astype(np.int8)
+        status = given.open.astype(np.int8)  # OPEN or CLOSED
         for valves in (self.regulators, self.flow_valves):
-            status[valves] += given.open[valves] & np.isfinite(given.setting[valves])
-        status[self.regulators[self._powerless]] = given.open[self.regulators[self._powerless]]
+            status[valves] *= np.where(np.isfinite(given.setting[valves]), ACTIVE, OPEN)
+        status[self.never_active] = given.open[self.never_active]
         head = np.zeros((len(self.elevation), count))
-        return Solution(head, self._first_flow[:, None] * given.open, status, np.zeros(count, bool))
+        return Solution(head, self.laws.typical_flow * given.open, status, np.zeros(count, bool))
 
     def solve(
         self,
@@ -148,76 +166,88 @@ class Model:
         tolerance: float = 1e-6,
         metres: float = 0.0,
     ) -> Solution:
-        """Newton's method, until no flow moves by more than ``tolerance`` of the largest, or no
-        link's law is left wrong by more than about ``metres``.
+        """Solve the snapshots by Newton's method. ``converged`` marks those that were solved.
 
-        A ``start``, such as the solution of similar snapshots, is overwritten.
+        A snapshot is solved when its flows have settled and no link wants another status.
+
+        Args:
+            given: The snapshots.
+            start: Where to begin, such as the solution of similar snapshots. It is overwritten.
+            tolerance: The flows have settled if none moves by more than this share of the largest.
+            metres: They have also settled if no link's law is wrong by more than about this head.
         """
         solution = start or self.guess(given)
         pumps = self.laws.pumps
         starting = given.open[pumps] & (solution.flow[pumps] < SMALL_FLOW)
         self._prime(solution.flow, given, starting)
         solution.status[pumps][starting] = OPEN
-        np.multiply(solution.status, given.open, out=solution.status)
-        count, width = given.open.shape[1], max(CHUNK // len(self.start), 16)
-        todo = np.arange(count)
-        for trial in range(1, 61):
-            for first in range(0, len(todo), width):
-                columns = slice(first, first + width)
-                chosen = columns if len(todo) == count else todo[columns]
-                part = self._iterate(
-                    given.take(chosen), solution.take(chosen), trial, tolerance, metres
-                )
-                solution.put(chosen, part)
-            if not len(todo := np.flatnonzero(~solution.converged)):
+        solution.status[:] *= given.open  # a link that is switched off is CLOSED
+
+        count, width = given.open.shape[1], max(CHUNK // len(self.start), MIN_GROUP)
+        unsolved = np.arange(count)
+        for trial in range(1, MAX_TRIALS + 1):
+            for first in range(0, len(unsolved), width):
+                group = slice(first, first + width)
+                columns = group if len(unsolved) == count else unsolved[group]  # a slice is quicker
+                last = solution.take(columns)
+                new = self._trial(given.take(columns), last, trial, tolerance, metres)
+                solution.put(columns, new)
+            unsolved = np.flatnonzero(~solution.converged)
+            if not len(unsolved):
                 break
         return solution
 
-    def _iterate(
+    def _trial(
         self, given: Conditions, last: Solution, trial: int, tolerance: float, metres: float
     ) -> Solution:
-        laws = self.laws.tangent(last.flow, given.setting)
-        new, _ = self.step(given, last, laws)
+        """One trial of ``solve``: a Newton step, the test of convergence, and new statuses."""
+        tangents = self.laws.tangent(last.flow, given.setting)
+        new, _ = self.step(given, last, tangents)
         flow = new.flow
         if len(rows := self.laws.powered):  # their law has no meaning at negative flow
             flow[rows] = np.where(flow[rows] < 0, last.flow[rows] / 2, flow[rows])
-        change, size = np.abs(flow - last.flow), np.abs(flow)
-        settled = change.max(axis=0) <= tolerance * size.max(axis=0) + 1e-7
-        if metres:  # what a tangent misses grows as the square of the step
-            missed = laws.slope * change**2 / (np.abs(last.flow) + 1e-5) * (last.status == OPEN)
-            settled |= missed.max(axis=0) < 2 * metres
-        if 25 < trial <= 35:
+
+        change = np.abs(flow - last.flow)
+        settled = change.max(axis=0) <= tolerance * np.abs(flow).max(axis=0) + NO_CHANGE
+        if metres:
+            # A tangent misses its law by ½ h″ Δq², and h″ is about slope / q. A little is added
+            # to q so that a link without flow does not divide by zero.
+            curvature = tangents.slope / (np.abs(last.flow) + 10 * SMALL_FLOW)
+            error = curvature * change**2 * (last.status == OPEN)
+            settled |= error.max(axis=0) / 2 < metres
+        if trial in HALF_STEP_TRIALS:
             flow = (flow + last.flow) / 2
-        # As in EPANET, most links may switch only now and then, lest they do so for ever.
-        proposed = self.statuses(given, new)
-        status = np.where(settled | (trial <= 10 and trial % 2 == 0), proposed, last.status)
-        if trial <= 25:
-            status[self.regulators] = proposed[self.regulators]
+
+        wanted = self.statuses(given, new)
+        status = np.where(settled | (trial in STATUS_TRIALS), wanted, last.status)
+        if trial <= LAST_REGULATOR_TRIAL:
+            status[self.regulators] = wanted[self.regulators]
         if (status != last.status).any():
             pumps, was = self.laws.pumps, last.status[self.laws.pumps]
+            # Unsettled heads are too rough a reason to close a pump that still delivers water.
             status[pumps] |= (was == OPEN) & (flow[pumps] > 0) & ~settled
-            self._prime(flow, given, status[pumps] > was)
-        return Solution(new.head, flow, status, settled & (proposed == last.status).all(axis=0))
+            self._prime(flow, given, starting=status[pumps] > was)
+        converged = settled & (wanted == last.status).all(axis=0)
+        return Solution(new.head, flow, status, converged)
 
     def _prime(self, flow: Array, given: Conditions, starting: Mask) -> None:
         """Give starting pumps a typical flow: from zero, Newton's method would overshoot."""
         pumps = self.laws.pumps
-        flow[pumps] = np.where(
-            starting, self._first_flow[pumps, None] * given.setting[pumps], flow[pumps]
-        )
-
-    def drop(self, head: Array) -> Array:
-        """hᵢ − hⱼ for each link."""
-        return head.take(self.start, 0) - head.take(self.end, 0)
+        typical = self.laws.typical_flow[pumps] * given.setting[pumps]
+        np.copyto(flow[pumps], typical, where=starting)
 
     def lines(self, given: Conditions, last: Solution, laws: Tangents) -> tuple[Array, Array]:
-        """Each link's equation, as flow = offset + conductance × (hᵢ − hⱼ).
+        """Each link's linearised equation, as q = offset + conductance (hᵢ − hⱼ).
 
-        A closed link leaves the model. So does an active PRV or PSV, which holds a head instead.
+        An open link follows its line in ``laws``, and an active FCV passes its setting (13). A
+        closed link leaves the model. So does an active PRV or PSV, which holds a head instead (11).
+
+        Returns:
+            The offset in m³/s and the conductance in m³/s per m, each (links, snapshots).
         """
-        passes = last.status == OPEN
-        conductance = np.where(passes, 1 / laws.slope, LEAK)
-        offset = (last.flow - conductance * laws.loss) * passes
+        is_open = last.status == OPEN
+        conductance = np.where(is_open, 1 / laws.slope, LEAK)
+        offset = (last.flow - conductance * laws.loss) * is_open
         if len(valves := self.flow_valves):
             offset[valves] += np.where(last.status[valves] == ACTIVE, given.setting[valves], 0)
         return offset, conductance
@@ -230,122 +260,114 @@ class Model:
         settings: Indices | None = None,
         watched: Indices | None = None,
     ) -> tuple[Solution, Response | None]:
-        """Solve the linearised equations: one Newton step, if the monomials are tangents.
+        """Solve the links' lines together with the junctions' mass balance (3).
 
-        With ``settings`` (links whose setting may change) and ``watched`` (links whose flow is
-        wanted), the same factorisation also gives the response to each cause.
+        Putting ``lines`` into (3) leaves one linear equation for each junction's head. The
+        derivatives of the heads obey the same equations with other right-hand sides, so one
+        factorisation gives them too.
+
+        Args:
+            given: The snapshots.
+            last: The iterate through which the lines pass. Its statuses are kept.
+            laws: The lines. If they are tangents, this is one step of Newton's method.
+            settings: The links whose setting is a cause, if a ``Response`` is wanted.
+            watched: The links whose flow is wanted in the ``Response``.
+
+        Returns:
+            The new iterate, and its response if ``settings`` and ``watched`` are given.
         """
         offset, conductance = self.lines(given, last, laws)
         tanks, count = len(self.network.tanks), offset.shape[1]
         causes = 0 if settings is None else tanks + len(settings) + 1
-        # Right-hand side 0 is the solution itself, and the others are its derivatives.
+
+        # Along axis 1, entry 0 is the solution and the rest are its derivatives in the causes.
         head = np.zeros((len(self.elevation), 1 + causes, count))
         known = head[self.junctions.stop :, 0]
-        known[:] = self.elevation[self.junctions.stop :, None]
+        known[:] = self.elevation[self.junctions.stop :, None]  # right for the open air
         known[: len(given.fixed_head)] = given.fixed_head
-        supply = head[self.junctions].copy()
-        supply[:, 0] = self._balance @ (offset + conductance * self.drop(head[:, 0])) - given.demand
+        # The right-hand side is the surplus of water at each junction if all their heads were 0.
+        surplus = head[self.junctions].copy()
+        flow = offset + conductance * self.drop(head[:, 0])
+        surplus[:, 0] = self._balance @ flow - given.demand
         if settings is not None:
-            head[self.tanks.start + np.arange(tanks), 1 + np.arange(tanks)] = 1
-            pushed = -(conductance[settings] * laws.by_setting[settings])
-            pushed *= last.status[settings] == OPEN
-            links = np.concatenate([self.tank_links, settings])
-            cause = 1 + np.concatenate([self.tank_of, tanks + np.arange(len(settings))])
-            flows = np.vstack([-self._fills[:, None] * conductance[self.tank_links], pushed])
+            # With those heads fixed, a cause changes only the flows in the links that it touches.
+            head[self.tanks, 1 : 1 + tanks] = np.eye(tanks)[:, :, None]
+            by_level = -self.inward[:, None] * conductance[self.tank_links]
+            by_setting = -conductance[settings] * laws.by_setting[settings]
+            by_setting *= last.status[settings] == OPEN
+            links, change = np.r_[self.tank_links, settings], np.vstack([by_level, by_setting])
+            cause = 1 + np.r_[self.tank_of, tanks + np.arange(len(settings))]
             for nodes, sign in ((self.end[links], 1), (self.start[links], -1)):
                 free = nodes < self.junctions.stop
-                np.add.at(supply, (nodes[free], cause[free]), sign * flows[free])
-            supply[:, -1] = -given.demand
+                np.add.at(surplus, (nodes[free], cause[free]), sign * change[free])
+            surplus[:, -1] = -given.demand
 
-        through = np.zeros((len(self.regulators), 1 + causes, count))
-        head[self.junctions] = self._system.solve(
-            conductance,
-            supply,
-            lambda matrix, right: self._solve_core(matrix, right, given, last, through),
-        )
+        valve_flow = np.zeros((len(self.regulators), count))
+        solve_core = functools.partial(self._solve_core, given, last, valve_flow)
+        head[self.junctions] = self._system.solve(conductance, surplus, solve_core)
         flow = offset + conductance * self.drop(head[:, 0])
-        flow[self.regulators] += through[:, 0]
-        solution = dataclasses.replace(last, head=head[:, 0], flow=flow)
+        flow[self.regulators] += valve_flow
+        solution = Solution(head[:, 0], flow, last.status, last.converged)
         if settings is None or watched is None:
             return solution, None
-        change = head[self.start[watched], 1:] - head[self.end[watched], 1:]
-        change *= conductance[watched, None]
-        rows, which = np.nonzero(watched[:, None] == settings)
-        change[rows, tanks + which] += pushed[which]
-        return solution, Response(head[:, 1:], change)
+
+        # A flow responds to the heads at its ends, and to the link's own setting.
+        flow_change = conductance[watched, None] * self.drop(head, watched)[:, 1:]
+        row, own = np.nonzero(watched[:, None] == settings)
+        flow_change[row, tanks + own] += by_setting[own]
+        return solution, Response(head[:, 1:], flow_change)
 
     def _solve_core(
-        self, matrix: Array, right: Array, given: Conditions, last: Solution, through: Array
+        self, given: Conditions, last: Solution, valve_flow: Array, matrix: Array, right: Array
     ) -> Array:
-        """Solve the dense core with one more unknown for each PRV or PSV: its flow, if active."""
+        """The heads of the junctions that ``Elimination`` leaves, with the PRVs and PSVs added.
+
+        Each of those valves adds one unknown, its flow, which is written into ``valve_flow``. It
+        also adds one equation: (11) if it is active, and otherwise that this extra flow is 0.
+        ``matrix`` is (snapshots, core, core), and ``right`` is (snapshots, core, right-hand sides).
+        """
         if not len(self.regulators):
             return np.asarray(np.linalg.solve(matrix, right), dtype=float)
-        count, size, causes = right.shape
-        extra = size + np.arange(len(self.regulators))
-        active = (last.status[self.regulators] == ACTIVE).T
-        whole, target = np.zeros((count, extra[-1] + 1, extra[-1] + 1)), self.targets(given).T
-        whole[:, :size, :size] = matrix
-        whole[:, self._inlet, extra], whole[:, self._outlet, extra] = 1, -1
-        # A slight droop keeps a valve solvable when its head is not its own to hold.
-        droop = np.where(self._sustains, -SMALL_SLOPE, SMALL_SLOPE)
-        whole[:, extra, self._held], whole[:, extra, extra] = active, np.where(active, droop, 1)
-        right = np.concatenate([right, np.zeros((count, len(extra), causes))], axis=1)
-        right[:, extra, 0] = np.where(active, target, 0)
-        solved: Any = np.linalg.solve(whole, right)
-        through[:] = solved[:, size:].transpose(1, 2, 0)
-        return np.asarray(solved[:, :size])
+        count, size, sides = right.shape
+        inlet, outlet, held = self._in_core
+        valve = size + np.arange(len(self.regulators))
+        active = last.status[self.regulators].T == ACTIVE
+        # The held head gives way slightly with flow. This keeps the matrix regular when something
+        # else, such as a second valve, fixes the same head.
+        droop = np.where(self.sustains, -SMALL_SLOPE, SMALL_SLOPE)
 
-    def targets(self, given: Conditions) -> Array:
-        """The head that each PRV or PSV tries to hold."""
-        return np.asarray(self.elevation[self.held, None] + given.setting[self.regulators])
+        whole = np.zeros((count, size + len(valve), size + len(valve)))
+        whole[:, :size, :size] = matrix
+        whole[:, inlet, valve], whole[:, outlet, valve] = 1, -1
+        whole[:, valve, held] = active
+        whole[:, valve, valve] = np.where(active, droop, 1)
+        right = np.concatenate([right, np.zeros((count, len(valve), sides))], axis=1)
+        right[:, valve, 0] = np.where(active, self.targets(given).T, 0)
+        solved = np.asarray(np.linalg.solve(whole, right), dtype=float)
+        valve_flow[:] = solved[:, size:, 0].T
+        return solved[:, :size]
 
     def statuses(self, given: Conditions, last: Solution) -> Status:
-        """Each link's next status, by the logic of ``status``."""
-        head, flow, was = last.head, last.flow, last.status
-        status = np.ones(was.shape, dtype=np.int8)
+        """(links, snapshots): each link's status for the iterate after ``last``, as in (17)."""
+        return next_status(self, given, last)
 
-        def drop(links: Any) -> Array:
-            return np.asarray(head[self.start[links]] - head[self.end[links]])
+    def drop(self, head: Array, links: Indices | slice = slice(None)) -> Array:
+        """hᵢ − hⱼ along each link, or along some. ``head`` has the nodes on its first axis."""
+        return head.take(self.start[links], 0) - head.take(self.end[links], 0)
 
-        pumps = self.laws.pumps
-        limit = self.laws.shutoff[:, None] * np.maximum(given.setting[pumps], 1e-6) ** 2
-        status[pumps] = -drop(pumps) <= limit + logic.HEAD_TOLERANCE
-        if len(links := self._checks):
-            status[links] = logic.check_valve(was[links] == OPEN, drop(links), flow[links])
-        if len(links := self.regulators):
-            inlet, outlet = head[self.start[links]], head[self.end[links]]
-            target, mirror = self.targets(given), self._sustains[:, None]
-            upstream = np.where(mirror, -outlet, inlet) - self.laws.minor[links] * flow[links] ** 2
-            downstream, target = np.where(mirror, -inlet, outlet), np.where(mirror, -target, target)
-            new = logic.pressure_valve(was[links], upstream, downstream, flow[links], target)
-            new[self._powerless] = np.minimum(new[self._powerless], OPEN)
-            status[links] = np.where(np.isnan(target), OPEN, new)
-        if len(links := self.flow_valves):
-            target = given.setting[links]
-            new = logic.flow_valve(was[links], drop(links), flow[links], target)
-            status[links] = np.where(np.isnan(target), OPEN, new)
-        # A full tank's links are check valves that only let water out; an empty one's, in.
-        links, inward = self.tank_links, self._fills[:, None]
-        for limited, way in ((given.full, -inward), (given.empty, inward)):
-            if limited.any():
-                allowed = logic.check_valve(
-                    was[links] != CLOSED, way * drop(links), way * flow[links]
-                )
-                pump = ((links >= pumps.start) & (links < pumps.stop))[:, None]
-                np.multiply.at(
-                    status, links, np.where(pump, way > 0, allowed) | ~limited[self.tank_of]
-                )
-        return np.asarray(status * given.open)
+    def targets(self, given: Conditions) -> Array:
+        """(regulators, snapshots): h_set of (11), the head that each PRV or PSV tries to hold."""
+        return np.asarray(self.elevation[self.held, None] + given.setting[self.regulators])
 
     def power(self, given: Conditions, solution: Solution) -> tuple[Array, Array, Array, Array]:
-        """Each pump's kW, and its derivatives in flow, head gain and speed."""
+        """Each pump's kW and its derivatives in flow, head gain and speed: see ``Laws.power``."""
         pumps = self.laws.pumps
-        gain = solution.head[self.end[pumps]] - solution.head[self.start[pumps]]
         flow = solution.flow[pumps] * (solution.status[pumps] == OPEN)
+        gain = -self.drop(solution.head, pumps)
         return self.laws.power(flow, gain, given.setting[pumps])
 
     def residual(self, given: Conditions, solution: Solution) -> Array:
-        """The largest error in a link's true law, (18c), in metres, for each snapshot."""
-        drop = self.drop(solution.head)
-        error = np.abs(drop - self.laws.tangent(solution.flow, given.setting).loss)
-        return np.asarray((error * (solution.status == OPEN)).max(axis=0))
+        """(snapshots,): the largest error in the true law (18c) of any open link, in metres."""
+        loss = self.laws.tangent(solution.flow, given.setting).loss
+        error = np.abs(self.drop(solution.head) - loss) * (solution.status == OPEN)
+        return np.asarray(error.max(axis=0))

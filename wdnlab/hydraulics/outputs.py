@@ -1,23 +1,54 @@
-"""What a controller needs of a snapshot, and how that responds to levels, settings and demand."""
+"""What a controller needs of a snapshot, and how that responds to levels, settings and demand.
+
+A snapshot has a head for every node and a flow for every link. A controller needs far fewer
+numbers. These *outputs* are, in the order of ``linear.Layout``:
+
+- each tank's rise in m/h, for (1);
+- the cost of an hour's pumping, Γ₃ of (21);
+- each control's flow in m³/s, for Γ₂ of (20b);
+- the pressure in m that the worst junction lacks;
+- the pressure in m to spare at the few junctions most at risk, for the limits (19).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from wdnlab.hydraulics.laws import LEAK, Tangents
-from wdnlab.hydraulics.model import CHUNK, Conditions, Model, Solution
+from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.status import CLOSED
 from wdnlab.hydraulics.storage import Storage
 from wdnlab.network.units import HOUR, WATER_WEIGHT, Array, Indices, Mask
 
 #: The head of a junction that is cut off means nothing. It counts as this many metres short.
 CUT_OFF = 50.0
-#: How many junctions' pressures are watched in each snapshot.
+#: The metres to spare at a junction that has no limit. A solver needs a finite number.
+NO_LIMIT = 1e3
+#: How many junctions' pressures are watched in each snapshot. They have the least to spare now,
+#: after every tank moves by a metre, and after every setting moves by ``SETTING_CHANGE``.
 AT_RISK = 3
+#: A large change of a relative speed or an openness from one iterate to the next.
+SETTING_CHANGE = 0.1
+#: The most derivatives of heads that are held at once, which is about 20 MB of them.
+MAX_DERIVATIVES = 2_400_000
 
 
 class Outputs:
-    """Reduces snapshots to the outputs of ``linear.Layout``, with snapshots on the first axis."""
+    """Reduces snapshots to their outputs. Its results have the snapshots on their first axis.
+
+    Args:
+        model: The network's equations.
+        storage: Its tanks.
+        controls: The links that the controller drives.
+        adjustable: (controls,) which of them have a continuous setting.
+        min_pressure: (junctions,) each one's limit in m.
+
+    Attributes:
+        settings: The links that are adjustable controls.
+        watched: The links whose flow an output needs: those at a tank, the pumps and the controls.
+        filling: (tanks, watched) the rise in m/h that 1 m³/s in each of them causes.
+        min_head: (junctions,) the pressure limits as heads.
+    """
 
     def __init__(
         self,
@@ -31,88 +62,104 @@ class Outputs:
         self.controls, self.settings = controls, controls[adjustable]
         self.pumps = np.arange(model.laws.pumps.start, model.laws.pumps.stop)
         self.watched = np.unique(np.concatenate([model.tank_links, self.pumps, controls]))
-        #: Tanks × watched links: the rise in m/h that each link's flow causes.
+        self._pump_rows = np.searchsorted(self.watched, self.pumps)
+        self._control_rows = np.searchsorted(self.watched, controls)
         self.filling = model.incidence[model.tanks][:, self.watched].toarray()
         self.filling *= HOUR / storage.area[:, None]
-        self._pumps, self._controls = (
-            np.searchsorted(self.watched, x) for x in (self.pumps, controls)
-        )
-        self._rated = np.array([pump.power for pump in model.network.pumps])[:, None]
-        self._dry_flow = 2 * np.sqrt(LEAK * self._rated / WATER_WEIGHT)
-        self._own_speed = np.nonzero(self.pumps[:, None] == self.settings)
-        self._always = np.array(
-            [not any(d.base for d in j.demands) for j in model.network.junctions]
-        )
         self.min_head = model.elevation[model.junctions] + min_pressure
+        consumers = [any(demand.base for demand in j.demands) for j in model.network.junctions]
+        self._no_consumer = ~np.array(consumers)[:, None]
+        #: (pumps, 1) the kW of a constant-power pump, and 0 for any other.
+        self._rated = np.array([pump.power for pump in model.network.pumps])[:, None]
+        #: Twice the flow below which ``Laws.tangent`` takes such a pump to be blocked.
+        self._dry_flow = 2 * np.sqrt(LEAK * self._rated / WATER_WEIGHT)
 
     def values(self, given: Conditions, solution: Solution, price: Array) -> Array:
-        """The outputs up to the pressure deficit."""
-        return self._values(
-            given,
-            solution,
-            self.model.power(given, solution)[0],
-            price,
-            self._margins(given, solution),
-        )
+        """(snapshots, outputs) of solved snapshots, without the junctions at risk.
+
+        ``price`` is (pumps, snapshots), for a kWh.
+        """
+        power = self.model.power(given, solution)[0]
+        return self._values(given, solution, power, price, self._margins(given, solution))
 
     def linearised(
         self, given: Conditions, around: Solution, tangents: Tangents, price: Array, point: Array
     ) -> tuple[Solution, Array, Array, Indices]:
-        """Solve the monomials: the solution, its outputs, their slopes, the junctions at risk."""
-        width = max(20 * CHUNK // (len(around.head) * (point.shape[1] + len(self.settings) + 2)), 1)
-        if len(point) > width:  # a large network's responses are too big to hold all at once
+        """Solve the linearised snapshots, and find their outputs with the derivatives.
+
+        Args:
+            given: The snapshots.
+            around: The iterate through which the links' lines pass.
+            tangents: Those lines.
+            price: (pumps, snapshots) of a kWh.
+            point: (snapshots, tanks) the levels in ``given``, as ``Storage.level`` measures them.
+
+        Returns:
+            The solution, the outputs (snapshots, outputs), their derivatives (snapshots, outputs,
+            causes), and the junctions at risk (snapshots, ``AT_RISK``). The causes are each tank's
+            level, each of ``settings``, and a factor on all demand.
+        """
+        model, (count, tanks) = self.model, point.shape
+        causes = tanks + len(self.settings) + 1
+        width = max(MAX_DERIVATIVES // (len(around.head) * (1 + causes)), 1)
+        if count > width:  # a large network is taken a few snapshots at a time
+            groups = [slice(first, first + width) for first in range(0, count, width)]
             parts = [
                 self.linearised(
                     given.take(s), around.take(s), tangents.take(s), price[:, s], point[s]
                 )
-                for s in (slice(first, first + width) for first in range(0, len(point), width))
+                for s in groups
             ]
             solutions, values, slopes, risks = zip(*parts, strict=True)
             return Solution.join(solutions), np.vstack(values), np.vstack(slopes), np.vstack(risks)
 
-        model, tanks, columns = self.model, point.shape[1], np.arange(len(point))
+        # Each d_ array below holds derivatives, as (rows, causes, snapshots).
         solution, response = model.step(given, around, tangents, self.settings, self.watched)
         assert response is not None
-        flow = response.flow * (solution.status[self.watched, None] != CLOSED)
-        gain = response.head[model.end[self.pumps]] - response.head[model.start[self.pumps]]
+        d_flow = response.flow * (solution.status[self.watched, None] != CLOSED)
+        d_rise = (self.filling @ d_flow.reshape(len(d_flow), -1)).reshape(tanks, causes, count)
+
+        # The cost (21), by the chain rule through each pump's flow, head gain and own speed.
         power, by_flow, by_gain, by_speed = model.power(given, solution)
-        kilowatts = by_flow[:, None] * flow[self._pumps] + by_gain[:, None] * gain
-        pump, setting = self._own_speed
-        kilowatts[pump, tanks + setting] += by_speed[pump]
+        d_gain = response.head[model.end[self.pumps]] - response.head[model.start[self.pumps]]
+        d_power = by_flow[:, None] * d_flow[self._pump_rows] + by_gain[:, None] * d_gain
+        pump, own = np.nonzero(self.pumps[:, None] == self.settings)
+        d_power[pump, tanks + own] += by_speed[pump]
+        d_cost = (price[:, None] * d_power).sum(axis=0, keepdims=True)
 
-        # At risk: the junction with least to spare now, if the tanks fall, and if pumps slow.
-        margins = self._margins(given, solution)
+        # The pressures at risk. One that is cut off, or far above its limit, gets no derivative.
+        margins, snapshots = self._margins(given, solution), np.arange(count)
         swing = np.abs(response.head[model.junctions])
-        risks = (0, swing[:, :tanks].sum(axis=1), 0.1 * swing[:, tanks:-1].sum(axis=1))
-        at_risk = np.array([(margins - risk).argmin(axis=0) for risk in risks])
-        margin = np.minimum(margins[at_risk, columns], 1e3)
-        pressure = response.head[at_risk, :, columns] * (np.abs(margin) < CUT_OFF)[..., None]
+        falls = (0, swing[:, :tanks].sum(axis=1), SETTING_CHANGE * swing[:, tanks:-1].sum(axis=1))
+        at_risk = np.array([(margins - fall).argmin(axis=0) for fall in falls])
+        margin = np.minimum(margins[at_risk, snapshots], NO_LIMIT)
+        d_margin = response.head[at_risk, :, snapshots].transpose(0, 2, 1)
+        d_margin *= (np.abs(margin) < CUT_OFF)[:, None]
+        d_deficit = np.zeros_like(d_cost)  # the margins' derivatives stand in for it
 
-        slope = np.concatenate(
-            [
-                (self.filling @ flow.reshape(len(flow), -1)).reshape(tanks, *flow.shape[1:]),
-                (price[:, None] * kilowatts).sum(axis=0, keepdims=True),
-                flow[self._controls],
-                np.zeros((1, *flow.shape[1:])),
-                pressure.transpose(0, 2, 1),
-            ]
-        ).transpose(2, 0, 1)
-        slope[:, :, :tanks] *= self.storage.depth(point)[1][:, None]
         value = np.hstack([self._values(given, solution, power, price, margins), margin.T])
+        slope = np.concatenate([d_rise, d_cost, d_flow[self._control_rows], d_deficit, d_margin])
+        slope = slope.transpose(2, 0, 1)
+        slope[:, :, :tanks] *= self.storage.depth(point)[1][:, None]  # from heads to levels
         return solution, value, slope, at_risk.T
 
     def _margins(self, given: Conditions, solution: Solution) -> Array:
-        """Each junction's pressure above its limit. A consumer's limit lapses with its demand."""
+        """(junctions, snapshots) the pressure above each limit, in m.
+
+        The limit of a junction with consumers applies only while they draw water.
+        """
         spare = np.maximum(solution.head[self.model.junctions] - self.min_head[:, None], -CUT_OFF)
-        return np.where((given.demand > 0) | self._always[:, None], spare, np.inf)
+        return np.where((given.demand > 0) | self._no_consumer, spare, np.inf)
 
     def _values(
         self, given: Conditions, solution: Solution, power: Array, price: Array, margins: Array
     ) -> Array:
+        """``values``, from the pumps' power and the junctions' margins."""
         flow = solution.flow[self.watched] * (solution.status[self.watched] != CLOSED)
+        rise = self.filling @ flow
         # EPANET lets a constant-power pump run dry for nothing, and may then never prime it again.
         # It is charged in full here, so that plans switch it off.
-        dry = given.open[self.pumps] & (flow[self._pumps] < self._dry_flow)
+        dry = given.open[self.pumps] & (flow[self._pump_rows] < self._dry_flow)
         cost = price * power + np.abs(price) * self._rated * dry
         deficit = -margins.min(axis=0, initial=0.0)
-        return np.vstack([self.filling @ flow, cost.sum(axis=0), flow[self._controls], deficit]).T
+        return np.vstack([rise, cost.sum(axis=0), flow[self._control_rows], deficit]).T

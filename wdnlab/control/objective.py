@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control.pumps import on_at
+from wdnlab.control.pumps import count_starts, start_slope
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.network.units import HOUR, Array
 
@@ -96,27 +96,11 @@ class Objective:
         return np.asarray(flows - np.vstack([last, flows[:-1]]))
 
     def starts(self, linear: Linear) -> tuple[float, Array]:
-        """The charge on pump starts, and the slope that stands in for it in each run fraction.
-
-        A spell on its own saves a start if it goes, and so does a rest between two spells. The
-        slope is that saving over the distance to go, which makes short ones vanish first.
-        """
-        run_fraction, late = linear.schedule.run_fraction, linear.schedule.late
-        speeds = linear.window.state.speeds
-        running = np.array(
-            [[speeds[name] > 0 for name in self.controls[: run_fraction.shape[1]]]], bool
-        )
-        joined = np.vstack([running, on_at(run_fraction, late)[:-1]]) & on_at(run_fraction, ~late)
-        before, after = (
-            np.vstack([running, run_fraction[:-1]]),
-            np.vstack([run_fraction[1:], run_fraction[-1:]]),
-        )
-        partial = (run_fraction > 0) & (run_fraction < 1)
-        spell, rest = (
-            np.where(partial, length + 0.05, 1) for length in (run_fraction, 1 - run_fraction)
-        )
-        slope = (1 - before) * (1 - after) / spell - before * after / rest
-        return float((self.start * ((run_fraction > 0) & ~joined)).sum()), self.start * slope
+        """The charge on the schedule's pump starts, and its slope in each run fraction."""
+        run_fraction, speeds = linear.schedule.run_fraction, linear.window.state.speeds
+        running = np.array([speeds[name] > 0 for name in self.controls[: len(self.start)]], bool)
+        starts = count_starts(run_fraction, linear.schedule.late, running)
+        return float(self.start @ starts), self.start * start_slope(run_fraction, running)
 
     def shortfall(self, linear: Linear, floor: Floor) -> Array:
         """z for each slot and tank: the furthest that it falls below the floor."""

@@ -8,6 +8,9 @@ from wdnlab.network.units import DAY, Array, Mask
 
 Run = tuple[float, float]
 
+#: Added to the length of a run, in slots, so that the slope of a very short one stays finite.
+SLOPE_LIMIT = 0.05
+
 
 def on_at(run_fraction: Array, placed: Mask) -> Mask:
     """Whether a pump is on at one edge of each slot, given the runs ``placed`` at that edge."""
@@ -29,6 +32,33 @@ def align(run_fraction: Array, running: Mask, may_wait: Mask, keep: Mask | None 
             late[slot] = np.where(fixed[slot], keep[slot], late[slot])
         running = full[slot] | (late[slot] & some[slot])
     return late
+
+
+def count_starts(run_fraction: Array, late: Mask, running: Mask) -> Array:
+    """How often each pump starts in a schedule.
+
+    Args:
+        run_fraction: (slots, pumps): the share of each slot for which a pump runs.
+        late: (slots, pumps): whether it runs at the end of the slot, and not at its beginning.
+        running: (pumps,): whether it is running as the schedule begins.
+    """
+    on_before = np.vstack([running, on_at(run_fraction, late)[:-1]])
+    carries_on = on_before & on_at(run_fraction, ~late)
+    return np.asarray(((run_fraction > 0) & ~carries_on).sum(axis=0), dtype=float)
+
+
+def start_slope(run_fraction: Array, running: Mask) -> Array:
+    """(slots, pumps): the slope in each run fraction that stands in for the number of starts.
+
+    A run on its own saves a start if it goes, and so does a rest between two runs. The slope is
+    that one start over the distance to go, so short runs and rests vanish first.
+    """
+    before = np.vstack([running, run_fraction[:-1]])
+    after = np.vstack([run_fraction[1:], run_fraction[-1:]])
+    partial = (run_fraction > 0) & (run_fraction < 1)
+    run = np.where(partial, run_fraction + SLOPE_LIMIT, 1)
+    rest = np.where(partial, 1 - run_fraction + SLOPE_LIMIT, 1)
+    return np.asarray((1 - before) * (1 - after) / run - before * after / rest)
 
 
 def runs(run_fraction: Array, late: Mask) -> list[Run]:

@@ -1,23 +1,101 @@
-"""A window's DAE, linearised about one schedule and reduced to the controls and tank levels."""
+"""A window's equations (18), linearised about one schedule and reduced to controls and levels.
+
+Junction heads and pipe flows follow from the controls and the tank levels, so they are eliminated.
+What is left is a few *outputs* of each hydraulic step, their derivatives, and the tank balance.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wdnlab.hydraulics.laws import Tangents
 from wdnlab.hydraulics.model import Conditions, Solution
-from wdnlab.hydraulics.storage import Storage, Trajectory, advance
+from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import HydraulicSteps, Schedule, Switching, Window
-from wdnlab.network.units import HOUR, Array, Indices
+from wdnlab.network.units import HOUR, Array, Indices, Mask
+
+
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """A sparse matrix that acts on each time step by itself, stored as (steps, rows, columns)."""
+
+    blocks: NDArray[np.floating]
+
+    def __matmul__(self, vectors: Any) -> Any:
+        """The product with (steps, columns) of numbers or of a program's variables."""
+        return (vectors[:, None] * self.blocks).sum(axis=-1)
+
+
+class TankBalance:
+    """The tank equation (1), for flows that depend linearly on the levels:
+
+        x′ = x + inflow + exchange · x̃ + relief · spill,    x̃ = x + θ (x′ − x)
+
+    x and x′ are the levels before and after a time step. ``inflow`` is the rise that does not
+    depend on them, and ``spill`` is the water that full tanks turn away. All are in metres.
+
+    Args:
+        storage: The tanks.
+        exchange: (steps, tanks, tanks): the rise over a step for each metre of level.
+        theta: θ of each step. It is 0 if EPANET takes the step at once, and nears ½ if it takes
+            many shorter ones.
+        stabilise: The steps in which θ may be raised. Tanks that are closely connected would
+            otherwise swing to and fro from step to step.
+    """
+
+    def __init__(
+        self, storage: Storage, exchange: Array, theta: Array | float, stabilise: Mask | bool = True
+    ) -> None:
+        self.top = storage.top
+        self.exchange = BlockDiagonal(exchange)
+        self.relief = BlockDiagonal(storage.relief(exchange))
+        # Two equal tanks close the gap between them twice as fast as either one moves.
+        own = np.einsum("sii->si", exchange)
+        stiffness = np.maximum(-2 * own.min(axis=1, initial=0), 1)
+        self.theta: Array = np.maximum(theta, (1 - 1 / stiffness) * stabilise)
+
+    def within(self, level: Any) -> Any:
+        """x̃ as (steps, tanks), from the levels at the steps' boundaries."""
+        if not self.theta.any():
+            return level[:-1]
+        theta = self.theta[:, None]
+        return (1 - theta) * level[:-1] + theta * level[1:]
+
+    def next_level(self, level: Any, inflow: Any, spill: Any) -> Any:
+        """The right-hand side of (1). A program requires ``level[1:]`` to equal it."""
+        return level[:-1] + inflow + self.exchange @ self.within(level) + self.relief @ spill
+
+    def simulate(self, start: Array, inflow: Array) -> tuple[Array, Array]:
+        """Solve (1) step by step: the levels at the boundaries, and the spill of each step."""
+        identity = np.eye(len(start))
+        inverse = np.linalg.inv(identity - self.theta[:, None, None] * self.exchange.blocks)
+        carry = identity + inverse @ self.exchange.blocks
+        gain, relief = BlockDiagonal(inverse) @ inflow, inverse @ self.relief.blocks
+
+        levels, spill = np.empty((len(inflow) + 1, len(start))), np.zeros(inflow.shape)
+        levels[0] = level = start
+        for j in range(len(inflow)):
+            level = unlimited = carry[j] @ level + gain[j]
+            full = unlimited > self.top
+            while full.any():  # water that one tank turns away may fill another
+                excess = (unlimited - self.top)[full]
+                spill[j, full] = np.linalg.solve(-relief[j][full][:, full], excess)
+                level = unlimited + relief[j] @ spill[j]
+                if not (newly_full := ~full & (level > self.top)).any():
+                    break
+                full |= newly_full
+            levels[j + 1] = level
+        return levels, spill
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where things lie along the axes of outputs and of causes."""
+    """Where things lie along the axis of outputs, and along the axis of their causes."""
 
     tanks: int
     controls: int  #: driven pumps and throttled valves
@@ -25,7 +103,7 @@ class Layout:
 
     @property
     def rise(self) -> slice:
-        """Output: each tank's rise in metres an hour. As a cause, each tank's level."""
+        """Output: each tank's rise in metres an hour. As a cause: each tank's level."""
         return slice(0, self.tanks)
 
     @property
@@ -35,22 +113,22 @@ class Layout:
 
     @property
     def flows(self) -> slice:
-        """Output: each control's flow."""
+        """Output: each control's flow in m³/s."""
         return slice(self.cost + 1, self.deficit)
 
     @property
     def deficit(self) -> int:
-        """Output: the pressure lacking at the worst junction."""
+        """Output: the metres of pressure lacking at the worst junction."""
         return self.tanks + 1 + self.controls
 
     @property
     def margins(self) -> slice:
-        """Output: the pressure to spare at each of the few junctions most at risk."""
+        """Output: the metres of pressure to spare at each of the few junctions most at risk."""
         return slice(self.deficit + 1, None)
 
     @property
     def settings(self) -> slice:
-        """Cause: each adjustable setting. The last cause is a factor on demand."""
+        """Cause: each adjustable setting. The last cause, after these, is a factor on demand."""
         return slice(self.tanks, self.tanks + self.adjustable)
 
 
@@ -63,108 +141,112 @@ class Frame:
     ruled: Switching  #: what the file's rules are expected to do
     switching: Switching  #: the schedule's links and the ruled ones together
     steps: HydraulicSteps
-    stepping: Array  #: θ by EPANET's steps alone
-    point: Array  #: the levels at which the snapshots are solved
+    stepping: Array  #: (steps,): θ of ``TankBalance``, from EPANET's time steps alone
+    point: Array  #: (steps, tanks): the levels at which the snapshots are solved
     given: Conditions
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(Frame):
-    """Each hydraulic step's outputs and their derivatives, with hydraulic steps on the first axis.
+    """Each hydraulic step's outputs and their derivatives.
 
-    Over a hydraulic step of length Δt, with x̃ = x + θ (x′ − x), an output adds up to
+    Over a hydraulic step of Δt hours, in which the levels are x̃, an output adds up to
 
-        Δt (value + slope · (x̃ − point, δsetting)) + by_duty · δduty + drift
-
-    θ is 0 where EPANET takes the hydraulic step in one step, and nears ½ where it takes many.
+        Δt (value + slope · (x̃ − point, δsetting)) + by_run_fraction · δrun_fraction + drift
     """
 
     layout: Layout
     storage: Storage
-    value: Array
-    slope: Array  #: hydraulic steps × outputs × causes
-    by_run_fraction: Array  #: hydraulic steps × outputs × driven pumps, for the pumps' run fraction in the same slot
-    drift: Array  #: from the file's rules switching earlier or later than was assumed
+    value: Array  #: (steps, outputs)
+    slope: Array  #: (steps, outputs, causes)
+    by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
+    drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
     # The full-size equations behind all this.
-    around: Solution
+    around: Solution  #: the heads and flows at which the tangents were taken
     tangents: Tangents
-    solution: Solution
-    at_risk: Indices
+    solution: Solution  #: the heads and flows that solve the tangents
+    at_risk: Indices  #: (steps, a few): the junctions of ``Layout.margins``
 
     @cached_property
     def hours(self) -> Array:
+        """The length of each hydraulic step."""
         return np.diff(self.steps.time) / HOUR
 
     @cached_property
     def by_level(self) -> Array:
+        """(steps, outputs, tanks): the slopes in the levels."""
         return self.slope[:, :, self.layout.rise]
 
     @cached_property
     def by_setting(self) -> Array:
+        """(steps, outputs, adjustable): the slopes in speeds and openness."""
         return self.slope[:, :, self.layout.settings]
 
-    @cached_property
-    def theta(self) -> Array:
-        """θ, raised beyond the first slot where closely coupled tanks would make (1) oscillate."""
-        own = np.einsum("sii->si", self.by_level[:, self.layout.rise])
-        stiffness = np.maximum(-2 * self.hours * own.min(axis=1, initial=0), 1)
-        return np.asarray(np.maximum(self.stepping, (1 - 1 / stiffness) * (self.steps.slot > 0)))
+    def matrices(self, outputs: slice | int) -> tuple[BlockDiagonal, BlockDiagonal]:
+        """How the sums of some outputs over each step change with the levels and the controls.
+
+        The controls are the slot's run fractions, followed by its adjustable settings.
+        """
+        rows = outputs if isinstance(outputs, slice) else slice(outputs, outputs + 1)
+        hours = self.hours[:, None, None]
+        by_control = [self.by_run_fraction[:, rows], hours * self.by_setting[:, rows]]
+        by_level = hours * self.by_level[:, rows]
+        return BlockDiagonal(by_level), BlockDiagonal(np.concatenate(by_control, axis=2))
 
     @cached_property
-    def relief(self) -> Array:
-        return self.storage.relief(self.by_level[:, self.layout.rise])
+    def balance(self) -> TankBalance:
+        """The tank balance. The first slot will really be run, so it keeps EPANET's own θ."""
+        exchange = self.hours[:, None, None] * self.by_level[:, self.layout.rise]
+        return TankBalance(self.storage, exchange, self.stepping, self.steps.slot > 0)
 
     @cached_property
-    def _rolled(self) -> tuple[Array, Array]:
-        rise, hours = self.layout.rise, self.hours[:, None]
-        coupling = hours[..., None] * self.by_level[:, rise]
-        gain = hours * self.value[:, rise] + self.drift[:, rise] - _times(coupling, self.point)
-        inverse = np.linalg.inv(np.eye(self.layout.tanks) - self.theta[:, None, None] * coupling)
-        carry = np.eye(self.layout.tanks) + inverse @ coupling
-        start = self.storage.level(self.window.levels)
-        return advance(start, carry, _times(inverse, gain), inverse @ self.relief, self.storage.top)
+    def _simulated(self) -> tuple[Array, Array]:
+        rise = self.layout.rise
+        at_point = self.hours[:, None] * self.value[:, rise] + self.drift[:, rise]
+        inflow = at_point - self.balance.exchange @ self.point
+        return self.balance.simulate(self.storage.level(self.window.levels), inflow)
 
     @property
     def levels(self) -> Array:
-        """The levels at the hydraulic steps' boundaries, if the schedule is run as it is."""
-        return self._rolled[0]
+        """(steps + 1, tanks): the levels at the steps' boundaries, if the schedule is run."""
+        return self._simulated[0]
 
     @property
     def spill(self) -> Array:
-        """The metres of water that each full tank turns away in each hydraulic step."""
-        return self._rolled[1]
+        """(steps, tanks): the metres of water that each full tank turns away."""
+        return self._simulated[1]
 
     @property
     def path(self) -> Trajectory:
+        """The same levels, with their times."""
         return Trajectory(self.steps.time, self.levels)
 
     @cached_property
     def depths(self) -> Array:
-        """The tanks' true levels at the slots' boundaries."""
+        """(slots + 1, tanks): the tanks' true levels at the slots' boundaries."""
         return self.storage.depth(self.levels[self.steps.first])[0]
 
     @cached_property
     def outputs(self) -> Array:
-        """The outputs at those levels."""
-        inside = self.levels[:-1] + self.theta[:, None] * np.diff(self.levels, axis=0)
-        return self.value + _times(self.by_level, inside - self.point)
+        """(steps, outputs): the outputs at those levels."""
+        moved = self.balance.within(self.levels) - self.point
+        return np.asarray(self.value + BlockDiagonal(self.by_level) @ moved)
 
     @cached_property
     def totals(self) -> Array:
-        """Each output summed over each slot."""
+        """(slots, outputs): each output times hours, summed over each slot."""
         return self.per_slot(self.hours[:, None] * self.outputs + self.drift)
 
     @property
     def mean_flows(self) -> Array:
+        """(slots, controls): u of the paper, in m³/s."""
         return self.totals[:, self.layout.flows] * (HOUR / self.window.step)
 
     @property
     def cost(self) -> float:
+        """The cost of the window's pumping, in the tariff's money."""
         return float(self.totals[:, self.layout.cost].sum())
 
     def per_slot(self, values: Array) -> Array:
+        """Sum an array with a row for each hydraulic step into a row for each slot."""
         return np.add.reduceat(values, self.steps.first[:-1], axis=0)
-
-
-def _times(matrices: NDArray[np.floating], vectors: Array) -> Array:
-    return np.asarray((matrices @ vectors[..., None])[..., 0])

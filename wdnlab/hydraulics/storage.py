@@ -1,4 +1,4 @@
-"""Tanks over time: equation (1), for any shape of tank, and what happens when one is full."""
+"""The tanks: their shapes, what happens when one is full, and their levels through time."""
 
 from __future__ import annotations
 
@@ -9,6 +9,12 @@ import numpy as np
 from wdnlab.hydraulics.laws import polyline
 from wdnlab.network.network import Network
 from wdnlab.network.units import Array
+
+#: The share of the water turned away by a full tank that reaches its neighbours. If all of it did,
+#: two full tanks would pass it to and fro for ever.
+PASSED_ON = 0.98
+#: A tank whose inflow depends less than this on its own level has no neighbours to speak of.
+ISOLATED = 1e-7
 
 
 class Storage:
@@ -34,6 +40,7 @@ class Storage:
         }
 
     def level(self, depth: Array) -> Array:
+        """The level in the cylinder, for a true depth. Both are in metres."""
         level = depth.copy()
         for i, curve in self._curves.items():
             level[..., i] = polyline(curve, depth[..., i])[0]
@@ -54,8 +61,8 @@ class Storage:
         the derivative of each tank's rise in each tank's level, says that it would.
         """
         own = np.einsum("sii->si", coupling)
-        shared = (own < -1e-7) & ~self.overflows
-        moved = -0.98 * coupling / np.where(shared, own, -np.inf)[:, None]
+        shared = (own < -ISOLATED) & ~self.overflows
+        moved = -PASSED_ON * coupling / np.where(shared, own, -np.inf)[:, None]
         np.einsum("sii->si", moved)[:] = -1
         return np.asarray(moved)
 
@@ -64,31 +71,13 @@ class Storage:
 class Trajectory:
     """Tank levels through time."""
 
-    time: Array
-    levels: Array
+    time: Array  #: in seconds
+    levels: Array  #: (times, tanks), in metres
 
     def at(self, times: Array) -> Array:
+        """(times, tanks): the levels at other times. Past the end they stay as they are."""
         place = np.interp(times, self.time, np.arange(len(self.time)))
         row = np.minimum(place.astype(np.intp), len(self.time) - 2)
         return np.asarray(
             self.levels[row] + (place - row)[:, None] * (self.levels[row + 1] - self.levels[row])
         )
-
-
-def advance(
-    start: Array, carry: Array, gain: Array, relief: Array, top: Array
-) -> tuple[Array, Array]:
-    """Levels by x′ = carry·x + gain + relief·spill, where spill is what a full tank turns away."""
-    levels, spill = np.empty((len(gain) + 1, len(start))), np.zeros(gain.shape)
-    levels[0] = level = start
-    for j in range(len(gain)):
-        level = free = carry[j] @ level + gain[j]
-        full = free > top
-        while full.any():  # water turned away by one tank may fill another
-            spill[j, full] = np.linalg.solve(-relief[j][full][:, full], (free - top)[full])
-            level = free + relief[j] @ spill[j]
-            if not (more := ~full & (level > top)).any():
-                break
-            full |= more
-        levels[j + 1] = level
-    return levels, spill

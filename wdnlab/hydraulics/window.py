@@ -16,6 +16,19 @@ from wdnlab.network.orders import State
 from wdnlab.network.units import Array, Indices, Mask
 
 
+def shifted_slots(began: float, slots: int, edges: Array, *, cyclic: bool = False) -> Indices:
+    """For each slot of a later window, the slot of an earlier plan from which to start.
+
+    Args:
+        began: When the earlier plan began, in seconds.
+        slots: Its number of slots.
+        edges: The boundaries of the later window's slots, in seconds.
+        cyclic: Past its end the plan starts again. Otherwise its last slot is repeated.
+    """
+    place = np.round((edges[:-1] - began) / (edges[1] - edges[0])).astype(np.intp)
+    return np.asarray(place % slots if cyclic else np.minimum(place, slots - 1))
+
+
 class Window:
     """The measured state and the forecast, by cells.
 

@@ -9,7 +9,7 @@ import numpy as np
 from wdnlab.control.csp.bounds import Bounds
 from wdnlab.control.csp.flows import Course, FlowModel
 from wdnlab.control.objective import CLEARANCE, Objective
-from wdnlab.control.quadratic import QuadraticProgram
+from wdnlab.control.rows import QuadraticProgram
 from wdnlab.hydraulics.outputs import CUT_OFF
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.network.units import HOUR, Array

@@ -26,7 +26,7 @@ def solve(predictor: Predictor, linear: Linear, terms: Terms) -> tuple[Array, Ar
     cp: Any = cvxpy
     model, given, laws, b = predictor.model, linear.given, linear.tangents, BASE
     slots, status = linear.window.slots, linear.around.status
-    if status.shape[1] != slots or (status == ACTIVE).any() or linear.theta.any():
+    if status.shape[1] != slots or (status == ACTIVE).any() or linear.balance.theta.any():
         raise InputError("The literal GP is for networks with no control valves, in whole steps.")
     head = cp.Variable((len(model.elevation), slots + 1), pos=True)  # ĥ, in feet
     flow = cp.Variable(status.shape, pos=True)  # q̂, in GPM

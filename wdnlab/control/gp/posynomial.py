@@ -103,7 +103,7 @@ def _affine(linear: Linear) -> tuple[Array, Array]:
     level = np.zeros((len(outputs) + 1, linear.layout.tanks, outputs.shape[2]))
     level[0, :, 0] = linear.levels[0]
     for j, slot in enumerate(linear.steps.slot):
-        by_level, hours, theta = linear.by_level[j], linear.hours[j], linear.theta[j]
+        by_level, hours, theta = linear.by_level[j], linear.hours[j], linear.balance.theta[j]
         outputs[j] = by_level @ level[j]
         outputs[j, :, 0] += linear.value[j] - by_level @ linear.point[j]
         outputs[j, :, 1 + slot * count : 1 + (slot + 1) * count] += linear.by_setting[j]

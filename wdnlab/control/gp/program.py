@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdnlab.control.objective import Objective
-from wdnlab.control.quadratic import QuadraticProgram, Rows
+from wdnlab.control.rows import QuadraticProgram, Rows
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.network.units import HOUR, Array, Indices
 
@@ -43,7 +43,7 @@ class Move:
 
 def solve(linear: Linear, objective: Objective, region: Region) -> Move:
     layout, slot, hours = linear.layout, linear.steps.slot, linear.hours
-    count, pumps, theta = len(slot), linear.schedule.run_fraction.shape[1], linear.theta[:, None]
+    count, pumps, theta = len(slot), linear.schedule.run_fraction.shape[1], linear.balance.theta[:, None]
     program = QuadraticProgram()
 
     # What each output adds up to over each hydraulic step, per unit change of a level or a control.
@@ -79,7 +79,7 @@ def solve(linear: Linear, objective: Objective, region: Region) -> Move:
     more = program.variables(linear.spill.shape, 0, np.inf, SPILL_PRICE * 2)
     rows = program.zero.new(np.zeros(linear.spill.shape))
     add(program.zero, rows, every, by_level[:, layout.rise], by_control[:, layout.rise])
-    program.zero.add_product(rows, -linear.relief, less)
+    program.zero.add_product(rows, -linear.balance.relief.blocks, less)
     program.zero.add(rows, -1.0, more)
     program.zero.add(rows, 1.0, level[:-1])
     program.zero.add(rows, -1.0, level[1:])

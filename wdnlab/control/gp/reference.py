@@ -35,7 +35,7 @@ class FullSize:
         slot, pumps = linear.steps.slot, linear.schedule.run_fraction.shape[1]
         control = cp.Variable(region.low.shape)
         level = cp.Variable(linear.levels.shape)
-        inside = level[:-1] + cp.multiply(linear.theta[:, None], level[1:] - level[:-1])
+        inside = level[:-1] + cp.multiply(linear.balance.theta[:, None], level[1:] - level[:-1])
         head, flow, setting, constraints = self.hydraulics(linear, inside, control[slot, pumps:])
         constraints += [control >= region.low, control <= region.high]
 
@@ -50,7 +50,7 @@ class FullSize:
         passing = cp.multiply(linear.solution.status != CLOSED, flow)
         rise = cp.multiply(HOUR / linear.storage.area, (model.incidence[model.tanks] @ passing).T)
         less, more = (cp.Variable(linear.spill.shape, nonneg=True) for _ in range(2))
-        spilt = _products(linear.relief, less) + more
+        spilt = _products(linear.balance.relief.blocks, less) + more
         constraints += [level[1:] == level[:-1] + total(rise, layout.rise) - spilt]
         constraints += [level[0] == 0, level[1:] <= linear.storage.top - linear.levels[1:]]
         constraints += [less <= linear.spill]

@@ -1,0 +1,196 @@
+"""Arrays of affine expressions, with which a program is stated as equations.
+
+This is a very small part of what cvxpy does. The fast controllers solve hundreds of small programs
+for each day, and cvxpy takes longer to read each one than the solver takes to solve it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wdnlab.network.units import Array, Indices
+
+#: Smaller coefficients are left out. Variables are of order 1, so the solvers cannot see these.
+NEGLIGIBLE = 1e-6
+
+
+class Affine:
+    """An array in which each entry is a constant plus a weighted sum of variables.
+
+    It can be added, multiplied by numbers, indexed and summed like a numpy array. Comparing it
+    with ``==``, ``<=`` or ``>=`` gives a ``Constraint``.
+
+    Args:
+        constant: The constant of each entry. Its shape is the expression's.
+        weights: The coefficients, with one more axis that runs over an entry's terms.
+        columns: The number of the variable that each coefficient multiplies.
+    """
+
+    __array_ufunc__ = None  # so that numpy leaves ``array * expression`` to this class
+
+    def __init__(self, constant: Array, weights: Array, columns: Indices) -> None:
+        self.constant, self.weights, self.columns = constant, weights, columns
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
+    def __getitem__(self, key: Any) -> Affine:
+        key = key if isinstance(key, tuple) else (key,)
+        all_terms = (*key, slice(None))
+        return Affine(self.constant[key], self.weights[all_terms], self.columns[all_terms])
+
+    def __add__(self, other: Affine | ArrayLike) -> Affine:
+        if not isinstance(other, Affine):
+            constant = np.asarray(self.constant + np.asarray(other, dtype=float))
+            return Affine(constant, *self._terms(constant.shape))
+        constant = self.constant + other.constant
+        weights, columns = zip(
+            self._terms(constant.shape), other._terms(constant.shape), strict=True
+        )
+        return Affine(constant, np.concatenate(weights, -1), np.concatenate(columns, -1))
+
+    def __mul__(self, factor: ArrayLike) -> Affine:
+        factor = np.asarray(factor, dtype=float)
+        weights = self.weights * factor[..., None]
+        return Affine(self.constant * factor, weights, _spread(self.columns, weights.shape))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Affine:
+        return Affine(-self.constant, -self.weights, self.columns)
+
+    def __sub__(self, other: Affine | ArrayLike) -> Affine:
+        return self + (-other if isinstance(other, Affine) else -np.asarray(other, dtype=float))
+
+    def __rsub__(self, other: ArrayLike) -> Affine:
+        return -self + other
+
+    def __eq__(self, other: Affine | ArrayLike) -> Constraint:  # type: ignore[override]
+        return Constraint(self - other, is_equality=True)
+
+    def __ge__(self, other: Affine | ArrayLike) -> Constraint:
+        return Constraint(self - other, is_equality=False)
+
+    def __le__(self, other: Affine | ArrayLike) -> Constraint:
+        return Constraint(-self + other, is_equality=False)
+
+    def sum(self, axis: int = -1) -> Affine:
+        """The sum along one axis."""
+        axis %= len(self.shape)
+        constant = self.constant.sum(axis)
+        shape = (*constant.shape, self.shape[axis] * self.weights.shape[-1])
+        weights, columns = self.weights, self.columns
+        if axis < len(self.shape) - 1:
+            weights, columns = np.moveaxis(weights, axis, -2), np.moveaxis(columns, axis, -2)
+        return Affine(constant, weights.reshape(shape), columns.reshape(shape))
+
+    def sum_by(self, group: Indices, groups: int) -> Affine:
+        """Sums along the first axis: row g of the result adds the rows whose ``group`` is g."""
+        constant = np.zeros((groups, *self.shape[1:]))
+        np.add.at(constant, group, self.constant)
+        target = np.arange(constant.size).reshape(constant.shape)[group].ravel()
+        entry, column, weight = self.triplets()
+        order = np.argsort(target[entry], kind="stable")
+        row = target[entry][order]
+        term = np.arange(len(row)) - np.searchsorted(row, row)
+        weights = np.zeros((constant.size, term.max(initial=0) + 1))
+        columns = np.zeros(weights.shape, dtype=np.intp)
+        weights[row, term], columns[row, term] = weight[order], column[order]
+        shape = (*constant.shape, weights.shape[1])
+        return Affine(constant, weights.reshape(shape), columns.reshape(shape))
+
+    def value(self, solution: Array) -> Array:
+        """The expression's value, given the value of every variable of its program."""
+        return np.asarray(self.constant + (self.weights * solution[self.columns]).sum(axis=-1))
+
+    def triplets(self) -> tuple[Indices, Indices, Array]:
+        """For each coefficient that matters: its entry's number, its variable and its value."""
+        weights = self.weights.ravel()
+        kept = np.flatnonzero(np.abs(weights) > NEGLIGIBLE)
+        return kept // max(self.weights.shape[-1], 1), self.columns.ravel()[kept], weights[kept]
+
+    def _terms(self, shape: tuple[int, ...]) -> tuple[Array, Indices]:
+        shape = (*shape, self.weights.shape[-1])
+        return _spread(self.weights, shape), _spread(self.columns, shape)
+
+
+def _spread(array: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast an array. For small arrays a copy is quicker than ``np.broadcast_to``."""
+    if array.shape == shape:
+        return array
+    spread = np.empty(shape, array.dtype)
+    spread[...] = array
+    return spread
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """Every entry of an expression is zero, or else is at least zero."""
+
+    expression: Affine
+    is_equality: bool
+
+
+class LinearProgram:
+    """Variables with bounds, constraints and a linear cost. A subclass hands them to a solver."""
+
+    def __init__(self) -> None:
+        self.size = 0  #: the number of variables
+        self.constraints: list[Constraint] = []
+        self._bounds: list[Array] = []
+        self._costs: list[Affine] = []
+
+    def variable(
+        self, shape: tuple[int, ...], low: ArrayLike = -np.inf, high: ArrayLike = np.inf
+    ) -> Affine:
+        """A new array of variables, between ``low`` and ``high``."""
+        count = math.prod(shape)
+        bounds = np.empty((2, *shape))
+        bounds[0], bounds[1] = low, high
+        self._bounds.append(bounds.reshape(2, count))
+        columns = np.arange(self.size, self.size + count).reshape(*shape, 1)
+        self.size += count
+        return Affine(np.zeros(shape), np.ones(columns.shape), columns)
+
+    def require(self, *constraints: Constraint) -> None:
+        """Add constraints."""
+        self.constraints += constraints
+
+    def positive_part(self, expression: Affine) -> Affine:
+        """max(expression, 0), for use in a cost that pushes it down."""
+        part = self.variable(expression.shape, low=0)
+        self.require(part >= expression)
+        return part
+
+    def add_cost(self, expression: Affine) -> None:
+        """Add the sum of an expression's entries to what is minimised."""
+        self._costs.append(expression)
+
+    def bounds(self) -> Array:
+        """(2, variables): the lower and the upper bounds."""
+        return np.hstack(self._bounds)
+
+    def gradient(self) -> Array:
+        """The cost of one unit of each variable."""
+        columns = np.concatenate([cost.columns.ravel() for cost in self._costs])
+        weights = np.concatenate([cost.weights.ravel() for cost in self._costs])
+        return np.asarray(np.bincount(columns, weights, self.size), dtype=float)
+
+    def rows(self, *, equalities: bool) -> tuple[Indices, Indices, Array, Array]:
+        """One kind of constraint as A x + b: the rows, columns and values of A, and then b."""
+        nothing = np.zeros(0, dtype=np.intp)
+        parts, count = [(nothing, nothing, np.zeros(0), np.zeros(0))], 0
+        for constraint in self.constraints:
+            if constraint.is_equality == equalities:
+                row, column, value = constraint.expression.triplets()
+                constant = constraint.expression.constant.ravel()
+                parts.append((count + row, column, value, constant))
+                count += len(constant)
+        row, column, value, constant = map(np.concatenate, zip(*parts, strict=True))
+        return row, column, value, constant

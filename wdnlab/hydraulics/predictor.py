@@ -10,10 +10,10 @@ import numpy as np
 
 from wdnlab.hydraulics.coarse import CoarseModel
 from wdnlab.hydraulics.combinations import Stations
-from wdnlab.hydraulics.differences import Flipper
+from wdnlab.hydraulics.differences import OnOffDifferences
 from wdnlab.hydraulics.laws import Tangents
 from wdnlab.hydraulics.linear import Frame, Layout, Linear
-from wdnlab.hydraulics.model import Model, Solution
+from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
 from wdnlab.hydraulics.status import HEAD_TOLERANCE
@@ -23,6 +23,10 @@ from wdnlab.hydraulics.window import Schedule, Switching, Window, cut
 from wdnlab.network.network import Network
 from wdnlab.network.units import HOUR, Array, Mask
 
+#: A tank stands full if the rules keep it at its top for this share of the time, and stands empty
+#: likewise. The prediction then shuts it, as EPANET does. One that merely touches its top spills.
+STANDS_FULL, STANDS_EMPTY = 0.1, 0.2
+
 
 class Predictor:
     """Predicts a network under a schedule for some of its pumps and valves.
@@ -31,8 +35,12 @@ class Predictor:
         network: The network, with its forecast demand and its prices.
         controls: The driven pumps, then the throttled valves.
         adjustable: Which of them have a continuous setting.
-        min_pressure: Each junction's pressure limit.
-        usual_levels: A past record of the tanks' levels, to tell which stand full or empty.
+        min_pressure: (junctions,): each one's pressure limit in metres.
+        usual_levels: (times, tanks): a past record, to tell which tanks stand full or empty.
+
+    Attributes:
+        switched: The links that may switch: the controls, and then those left to the rules.
+        stations: How the driven pumps affect one another.
     """
 
     def __init__(
@@ -50,20 +58,22 @@ class Predictor:
         self.switched = np.array([network.link_index[name] for name in names], dtype=np.intp)
         self.adjustable = np.flatnonzero(adjustable)
         self.layout = Layout(len(network.tanks), len(controls), len(self.adjustable))
-        self.outputs = Outputs(
-            model, storage, self.switched[: len(controls)], adjustable, min_pressure
-        )
-        # A tank that merely touches its top is left to the spill. One that stands there is shut.
+        driven = self.switched[: len(controls)]
+        pumps = int((driven < model.laws.pumps.stop).sum())
+        self.outputs = Outputs(model, storage, driven, adjustable, min_pressure)
+        self.follower = RuleFollower(self.book, storage, self.controls[:pumps])
+        self.stations = Stations(model, driven, adjustable, usual_levels.mean(axis=0))
+
+        at_top = (usual_levels > storage.top - 1e-3).mean(axis=0)
+        at_bottom = (usual_levels < storage.bottom + 1e-3).mean(axis=0)
         one_link = np.bincount(model.tank_of, minlength=len(network.tanks)) == 1
-        self.stands_full = ((usual_levels > storage.top - 1e-3).mean(axis=0) > 0.1) & one_link
-        self.stands_empty = (usual_levels < storage.bottom + 1e-3).mean(axis=0) > 0.2
+        self.stands_full = (at_top > STANDS_FULL) & one_link
+        self.stands_empty = at_bottom > STANDS_EMPTY
+
         self._timetable: tuple[Window, Switching] | None = None
         self._warm = WarmStarts(model)
-        pumps = int((self.switched[: len(controls)] < model.laws.pumps.stop).sum())
-        self.follower = RuleFollower(self.book, storage, self.controls[:pumps])
-        self.stations = Stations(model, self.switched[:pumps], usual_levels.mean(axis=0))
         self._coarse = CoarseModel(len(network.links), pumps, self.layout.margins.start + AT_RISK)
-        self._flipper = Flipper(model, self.switched, self.stations)
+        self._differences = OnOffDifferences(model, self.switched, self.stations)
 
     def linearise(
         self,
@@ -74,68 +84,70 @@ class Predictor:
         *,
         run_fractions: Mask | bool,
     ) -> Linear:
-        """Solve the true hydraulics of each hydraulic step at levels ``near``, and take their tangents.
+        """Solve the true hydraulics of each hydraulic step, and take their tangents.
 
-        ``ruled`` is the last estimate of what the file's rules will do, if there is one. With
-        ``run_fractions``, the derivatives in the pumps' run fractions are found too: all, or those marked.
+        Args:
+            window: The measured state and the forecast.
+            schedule: What the controls do.
+            near: An estimate of the levels, at which the snapshots are solved.
+            ruled: The last estimate of what the file's rules will do, if there is one.
+            run_fractions: Which derivatives in the pumps' run fractions to find: all, none, or
+                those that a (slots, pumps) mask marks.
         """
         if ruled is None or self.book.by_clock:
             ruled = self.expect_rules(window, schedule, near)
-        run_fraction, coarse = schedule.run_fraction, self._coarse.slots(window)
-        pumps, solved_for = slice(0, run_fraction.shape[1]), schedule
-        wanted = np.full((window.slots, len(self.switched)), not self.book.by_clock)
-        wanted[:, : len(self.controls)] = False
+        run_fraction = schedule.run_fraction
+        pumps, ruled_links = slice(0, run_fraction.shape[1]), slice(len(self.controls), None)
+        wanted = np.zeros((window.slots, len(self.switched)), dtype=bool)
         wanted[:, pumps] = run_fractions
+        wanted[:, ruled_links] = not self.book.by_clock
+
+        # In coarse slots the pumps are solved as on or off, and the difference is added later.
+        coarse = self._coarse.slots(window)
+        rounded = np.where(coarse[:, None], run_fraction.round(), run_fraction)
         if coarse.any():
-            solved_for = dataclasses.replace(
-                schedule, run_fraction=np.where(coarse[:, None], run_fraction.round(), run_fraction)
-            )
-            wanted[:, pumps] = (
-                run_fractions | (solved_for.run_fraction != run_fraction)
-            ) & ~self._coarse.known(window)
+            wanted[:, pumps] |= rounded != run_fraction
+            wanted[:, pumps] &= ~self._coarse.known(window)
+        solved_for = dataclasses.replace(schedule, run_fraction=rounded)
         frame = dataclasses.replace(self.frame(window, solved_for, near, ruled), schedule=schedule)
 
         linear, by_share = self._solve(frame, wanted)
         linear.by_run_fraction[:] = by_share[:, :, pumps]
         if coarse.any():
-            effects = self._coarse.effects(
-                window, linear.per_slot(linear.by_run_fraction), wanted[:, pumps]
-            )
-            linear.by_run_fraction[coarse[frame.steps.slot]] = 0
-            linear.by_run_fraction[frame.steps.first[:-1][coarse]] = effects
-            linear.drift[:] = (
-                linear.by_run_fraction
-                @ (run_fraction - solved_for.run_fraction)[frame.steps.slot, :, None]
-            )[..., 0]
+            steps, found = frame.steps, linear.per_slot(linear.by_run_fraction)
+            effects = self._coarse.effects(window, found, wanted[:, pumps])
+            linear.by_run_fraction[coarse[steps.slot]] = 0
+            linear.by_run_fraction[steps.first[:-1][coarse]] = effects
+            left_over = (run_fraction - rounded)[steps.slot, :, None]
+            linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
         if self.book.by_clock:
             return linear
-        return self._with_rules(linear, by_share[:, :, len(self.controls) :])
+        return self._with_rules(linear, by_share[:, :, ruled_links])
 
     def _solve(self, frame: Frame, wanted: Mask) -> tuple[Linear, Array]:
-        """The tangent model, and its derivatives in the open shares that are ``wanted``.
+        """The tangent model, and its derivatives in the share of a slot for which a link is open.
 
-        Each of those is the outputs with the link open, less the outputs with it closed.
+        ``wanted`` is (slots, switched links), and the derivatives are (steps, outputs, switched
+        links). Each is the outputs with the link open, less the outputs with it closed.
         """
         window, switching, steps = frame.window, frame.switching, frame.steps
         at_edge, count = (switching.at <= 0) | (switching.at >= 1), len(steps.slot)
-        flips = self._flipper.flips(frame.given, steps, switching, wanted & at_edge)
-        pattern_step = steps.pattern_step[flips.segment]
-        solved = self._warm.solve(flips.given, window.pattern_edges[pattern_step], self.switched)
+        trials = self._differences.trials(frame.given, steps, switching, wanted & at_edge)
+        pattern_step = steps.pattern_step[trials.step]
+        solved = self._warm.solve(trials.given, window.pattern_edges[pattern_step], self.switched)
         around = solved.take(slice(0, count))
-        linear = self.about(
-            frame, around, self.model.laws.tangent(around.flow, frame.given.setting)
-        )
+        tangents = self.model.laws.tangent(around.flow, frame.given.setting)
+        linear = self.about(frame, around, tangents)
 
         by_share = np.zeros((*linear.value.shape, len(self.switched)))
         summed, hours = slice(0, self.layout.margins.start), window.step / HOUR
-        if len(flips.link):
-            values = self.outputs.values(flips.given, solved, window.price[:, pattern_step])
-            change = np.where(flips.opens, hours, -hours)[:, None] * (
-                values[count:] - values[flips.before]
-            )
-            by_share[flips.segment[count:], summed, flips.link] = change
+        if len(trials.link):  # a switch at a slot's edge needs a trial
+            values = self.outputs.values(trials.given, solved, window.price[:, pattern_step])
+            difference = values[count:] - values[trials.before]
+            sign = np.where(trials.opens, hours, -hours)
+            by_share[trials.step[count:], summed, trials.link] = sign[:, None] * difference
         slot, link = np.nonzero(~at_edge & wanted)
-        if len(slot):
+        if len(slot):  # a switch inside a slot lengthens one hydraulic step and shortens the next
             after = steps.after[slot, link]
             sign = hours * (1.0 * switching.open[0, slot, link] - switching.open[1, slot, link])
             by_share[after - 1, summed, link] = sign[:, None] * linear.value[after - 1, summed]
@@ -168,8 +180,7 @@ class Predictor:
         """Cut the window into hydraulic steps, each to be solved at the levels ``near``."""
         switching = Switching.join([schedule.switching(), ruled])
         steps = cut(window, switching)
-        storage, seconds = self.storage, np.maximum(np.diff(steps.time), 1)
-        theta = np.maximum(1 - self.model.network.times.hydraulic_step / seconds, 0) / 2
+        storage, theta = self.storage, self.stepping(np.diff(steps.time))
         ends = near.at(steps.time)
         ends[0] = storage.level(window.levels)
         inside = ends[:-1] + theta[:, None] * np.diff(ends, axis=0)
@@ -187,8 +198,40 @@ class Predictor:
         given.full[:, 0], given.empty[:, 0] = full[0], empty[0]
         return Frame(window, schedule, ruled, switching, steps, theta, point, given)
 
+    def stepping(self, seconds: Array) -> Array:
+        """θ of ``TankBalance`` for intervals of these lengths.
+
+        EPANET solves the network at the start of each of its own steps. θ is the mean of those
+        times, as a share of the interval.
+        """
+        own_step = self.model.network.times.hydraulic_step
+        return np.asarray(np.maximum(1 - own_step / np.maximum(seconds, 1), 0) / 2)
+
+    def slot_conditions(
+        self, window: Window, levels: Array, setting: Array, ruled: Switching
+    ) -> Conditions:
+        """One snapshot for each whole slot, with its mean demand.
+
+        Args:
+            window: The slots.
+            levels: (slots, tanks): the levels at which to solve.
+            setting: (slots, controls): each speed or openness; 0 for a pump that is off.
+            ruled: The links left to the rules. Each is in the state that it holds for longest.
+        """
+        network, edges = self.model.network, window.edges
+        depths = self.storage.depth(levels)[0]
+        given = self.model.conditions(
+            network.demands(edges).T, depths.T, network.source_heads(edges).T
+        )
+        driven, others = np.split(self.switched, [len(self.controls)])
+        given.open[driven], given.setting[driven] = setting.T > 0, setting.T
+        switches_late = ruled.at >= 0.5
+        given.open[others] = np.where(switches_late, *ruled.open).T
+        given.setting[others] = np.where(switches_late, *ruled.setting).T
+        return given
+
     def expect_rules(self, window: Window, schedule: Schedule, near: Trajectory) -> Switching:
-        """A first estimate of what the file's rules will do, from a guess at the levels."""
+        """A first estimate of what the file's rules will do, from an estimate of the levels."""
         if self.book.by_clock and self._timetable and self._timetable[0] is window:
             return self._timetable[1]
         network = self.model.network

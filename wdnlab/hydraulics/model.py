@@ -295,8 +295,9 @@ class Model:
             by_level = -self.inward[:, None] * conductance[self.tank_links]
             by_setting = -conductance[settings] * laws.by_setting[settings]
             by_setting *= last.status[settings] == OPEN
-            links, change = np.r_[self.tank_links, settings], np.vstack([by_level, by_setting])
-            cause = 1 + np.r_[self.tank_of, tanks + np.arange(len(settings))]
+            change = np.vstack([by_level, by_setting])
+            links = np.concatenate([self.tank_links, settings])
+            cause = 1 + np.concatenate([self.tank_of, tanks + np.arange(len(settings))])
             for nodes, sign in ((self.end[links], 1), (self.start[links], -1)):
                 free = nodes < self.junctions.stop
                 np.add.at(surplus, (nodes[free], cause[free]), sign * change[free])

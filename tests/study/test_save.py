@@ -2,6 +2,7 @@ import dataclasses
 import io
 import json
 import os
+import tracemalloc
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -134,6 +135,20 @@ def test_foreign_missing_and_oversized_files(tmp_path, monkeypatch):
     monkeypatch.setattr(save, "MAX_BYTES", SAMPLE.stat().st_size + 1)  # but it unpacks to more
     with pytest.raises(wdnlab.InputError, match="too large"):
         open_study(SAMPLE)
+
+
+def test_a_study_opens_in_little_more_than_its_size_or_is_refused(tmp_path, monkeypatch):
+    samples = np.random.default_rng(0).random(2_500_000)
+    save_study(tmp_path / "a.wdnlab", Study(settings={"samples": samples}))
+    tracemalloc.start()
+    opened = open_study(tmp_path / "a.wdnlab")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(opened.settings["samples"], samples)
+    assert peak < 1.3 * samples.nbytes
+    monkeypatch.setenv("MEM_LIMIT", "30000000")
+    with pytest.raises(wdnlab.InputError, match=r"needs about 20 MB.*can spare 15 MB"):
+        open_study(tmp_path / "a.wdnlab")
 
 
 def test_a_network_in_a_study_writes_no_file(tmp_path):

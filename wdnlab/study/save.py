@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from wdnlab.epanet.trial import check_survives
 from wdnlab.errors import InputError
@@ -24,6 +24,10 @@ from wdnlab.study.schema import read_run, read_scenario, write_run, write_scenar
 FORMAT, VERSION = "wdnlab-study", 2
 #: The most that a study may hold, both as a file and unpacked.
 MAX_BYTES = 1_000_000_000
+#: The bytes of memory that a byte of a study's JSON takes while it is read. Arrays take one.
+JSON_GROWTH = 8
+#: A member is unpacked in pieces of this size, so that it is never held twice.
+CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,8 @@ def open_study(path: str | os.PathLike[str]) -> Study:
     """
     try:
         _check_size(Path(path).stat().st_size)
-        return study_from_bytes(Path(path).read_bytes())
+        with Path(path).open("rb") as file:
+            return _read_study(file, held=0)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
@@ -123,11 +128,16 @@ def study_to_bytes(study: Study | Run | Sequence[Run]) -> bytes:
 def study_from_bytes(data: bytes) -> Study:
     """Read the contents of a study's file, such as an upload."""
     _check_size(len(data))
+    return _read_study(io.BytesIO(data), held=len(data))
+
+
+def _read_study(file: BinaryIO, held: int) -> Study:
+    """Read a study from an open file, which itself takes ``held`` bytes of memory."""
     foreign = InputError("This is not a wdnlab study. A study is a .wdnlab file saved by wdnlab.")
-    if data[:2] != b"PK":
+    if file.read(2) != b"PK":
         raise foreign
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with zipfile.ZipFile(file) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()))
             if "format.json" not in archive.namelist():
                 raise foreign
@@ -139,8 +149,10 @@ def study_from_bytes(data: bytes) -> Study:
                     f"This study has format version {header['version']}, and this wdnlab reads "
                     f"up to version {VERSION}. Update wdnlab to open it."
                 )
-            block = bytearray(_member(archive, "arrays.bin"))
-            text = _member(archive, "study.json")
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+            _check_memory(held + sizes["arrays.bin"] + JSON_GROWTH * sizes["study.json"])
+            block = _member(archive, "arrays.bin")
+            text = _member(archive, "study.json").decode()
         tree = json.loads(text, object_hook=lambda entry: unpack(entry, block))
         migrate(tree, header["version"])
         for network in tree["networks"]:  # as for any other file that a user brings
@@ -158,13 +170,30 @@ def study_from_bytes(data: bytes) -> Study:
         raise InputError(f"This study is damaged or incomplete: {cause}.") from None
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+def _member(archive: zipfile.ZipFile, name: str) -> bytearray:
     """A member's contents, unpacking no more than the size that it declares."""
     info = archive.getinfo(name)
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} is compressed in an unknown way")
+    content = bytearray(info.file_size)
     with archive.open(info) as file:
-        return file.read(info.file_size + 1)
+        for at in range(0, info.file_size, CHUNK_BYTES):
+            # A member that ends early does not fit its slice, which raises an error.
+            memoryview(content)[at : at + CHUNK_BYTES] = file.read(CHUNK_BYTES)
+    return content
+
+
+def _check_memory(needed: int) -> None:
+    """Refuse a study that would end the session on a server, such as Binder, that limits memory.
+
+    JupyterHub states the limit in ``MEM_LIMIT``. Half is left for Python and the user's other work.
+    """
+    limit = os.environ.get("MEM_LIMIT", "")
+    if limit.isdecimal() and 0 < int(limit) / 2 < needed:
+        raise InputError(
+            f"This study needs about {needed / 1e6:,.0f} MB of memory, and this server can spare "
+            f"{int(limit) / 2e6:,.0f} MB. Open it on your own computer, and save fewer runs."
+        )
 
 
 def _check_size(size: int) -> None:

@@ -78,6 +78,17 @@ def test_linux_on_arm_is_told_what_to_do(monkeypatch):
     assert toolkit.library_path() == own
 
 
+def test_windows_on_arm_takes_the_library_that_suits_its_python(monkeypatch):
+    monkeypatch.delenv("WDNLAB_EPANET", raising=False)
+    monkeypatch.setattr(toolkit.sys, "platform", "win32")
+    monkeypatch.setattr(platform, "machine", lambda: "ARM64")
+    monkeypatch.setattr(toolkit.sysconfig, "get_platform", lambda: "win-amd64")
+    assert toolkit.library_path().endswith("epanet22.dll")
+    monkeypatch.setattr(toolkit.sysconfig, "get_platform", lambda: "win-arm64")
+    with pytest.raises(InputError, match="x64 build of Python"):
+        toolkit.library_path()
+
+
 OPTIONS = ["Units LPS", "Units CMH", "Units GPM", "Pressure kPa", "Specific Gravity 1.2"]
 
 

@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import sys
+import sysconfig
 import tempfile
 import threading
 from collections.abc import Iterable
@@ -51,7 +52,10 @@ def library_path() -> str:
     """The library named by ``WDNLAB_EPANET``, or else wntr's for this machine."""
     path = os.environ.get("WDNLAB_EPANET")
     if not path:
-        arm = platform.machine().lower() in ("arm64", "aarch64")
+        # The library must suit this Python, which may be emulated. On Windows only the name of
+        # Python's build tells: platform.machine() there names the real processor.
+        machine = sysconfig.get_platform() if sys.platform == "win32" else platform.machine()
+        arm = machine.lower().endswith(("arm64", "aarch64"))
         name = {
             ("linux", False): "linux-x64/libepanet22.so",
             ("darwin", False): "darwin-x64/libepanet22.dylib",
@@ -60,8 +64,9 @@ def library_path() -> str:
         }.get((sys.platform, arm))
         if name is None:
             raise InputError(
-                f"wntr ships no EPANET library for {sys.platform} on {platform.machine()}. "
+                f"wntr ships no EPANET library for {sys.platform} on {machine}. "
                 "Build EPANET 2.2 and set WDNLAB_EPANET to the path of its library."
+                + (" Or use the x64 build of Python." if sys.platform == "win32" else "")
             )
         path = str(package_folder("wntr") / "epanet" / "libepanet" / name)
     return os.path.abspath(path) if os.path.exists(path) else path

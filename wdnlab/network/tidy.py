@@ -9,7 +9,7 @@ from wdnlab.errors import InputError
 from wdnlab.network.epanet23 import downgrade
 from wdnlab.network.files import decode
 from wdnlab.network.guard import FREE_TEXT, MAX_WORDS, guard, names_a_file
-from wdnlab.network.inp import Inp, split
+from wdnlab.network.inp import Fields, Inp, Row, split
 from wdnlab.network.scenario import Note
 
 MAX_FILE_BYTES = 30_000_000
@@ -18,6 +18,7 @@ MAX_LINKS = 100_000
 MAX_ID_BYTES = 31
 
 _NODES, _LINKS = ("JUNCTIONS", "RESERVOIRS", "TANKS"), ("PIPES", "PUMPS", "VALVES")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or an Office file",
     b"\x1f\x8b": "a gzip archive. Unpack it first",
@@ -51,6 +52,7 @@ def tidy(data: bytes) -> tuple[str, list[Note]]:
     inp = Inp(guard(text))
     inp.sections[0][1][:] = [line for line in inp.sections[0][1] if not split(line)]
     notes += _shorten_ids(inp)
+    notes += _modernise_pumps(inp)
     notes += downgrade(inp)
     return str(inp), notes
 
@@ -75,6 +77,39 @@ def _dropped(inp: Inp) -> Iterator[Note]:
             f"Pattern {name} has more than {MAX_WORDS - 1} values on a line, and EPANET reads no "
             "more than that. Split the line to keep them all.",
         )
+
+
+def _modernise_pumps(inp: Inp) -> list[Note]:
+    """Rewrite each pump whose line holds plain numbers, as in EPANET 1, with today's keywords.
+
+    EPANET 2.2 still runs such a pump, but does not show its curve to other programs. One number
+    is a power, and two are a design head and flow. Five are the head at no flow and two pairs of
+    head and flow. EPANET ignores a sixth, the largest flow.
+    """
+    rewritten = []
+
+    def modern(row: Row) -> Fields:
+        pump, numbers = row[:3], row[3:]
+        if not all(map(_NUMBER.fullmatch, numbers)) or len(numbers) in (0, 3, 4):
+            return row  # either today's form, or a mistake that EPANET will name
+        rewritten.append(row[0])
+        if len(numbers) == 1:
+            return [*pump, "POWER", *numbers]
+        if len(numbers) == 2:
+            head, flow = numbers
+            points = [(flow, head)]
+        else:
+            shut_off, head, flow, last_head, last_flow = numbers[:5]
+            points = [("0", shut_off), (flow, head), (last_flow, last_head)]
+        curve = inp.unused("pump_curve", "CURVES")
+        inp.add("CURVES", [[curve, *point] for point in points])
+        return [*pump, "HEAD", curve]
+
+    rows = {tuple(row): modern(row) for row in inp.rows("PUMPS")}
+    inp.edit("PUMPS", lambda row: rows[tuple(row)])
+    names = ", ".join(rewritten[:5]) + (" and others" if len(rewritten) > 5 else "")
+    text = f"These pumps are written as in EPANET 1, and were put in today's form: {names}."
+    return [Note("found", text)] if rewritten else []
 
 
 def _shorten_ids(inp: Inp) -> list[Note]:

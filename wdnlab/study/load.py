@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from wdnlab.epanet.trial import check_survives
 from wdnlab.errors import InputError
 from wdnlab.network.cases import CASES
 from wdnlab.network.files import check_size, read_file
+from wdnlab.network.inp import Inp
 from wdnlab.network.network import Network
 from wdnlab.network.scenario import Note, Scenario, Trigger
 from wdnlab.network.tariffs import TARIFFS
@@ -57,6 +59,7 @@ def _load(data: bytes, filename: str, earlier: Sequence[Note]) -> Scenario:
     check_size(filename, len(data), MAX_FILE_BYTES)
     try:
         network, notes = _read(data)
+        _check_volume_curves(network)
         network, generated = with_working_rules(network)
     except InputError as error:
         raise InputError(f"{Path(filename).name}: {error}") from None
@@ -75,6 +78,26 @@ def _read(data: bytes) -> tuple[Network, list[Note]]:
             raise
     network, more = _read(text.replace("\xa0", " ").encode())
     return network, [*notes, *more, Note("assumed", "No-break spaces were read as spaces.")]
+
+
+def _check_volume_curves(network: Network) -> None:
+    """Refuse a tank that holds no more water when it is fuller, which EPANET runs in silence."""
+    inp = Inp(network.text)  # the text, since EPANET makes a reservoir of a tank with a flat curve
+    curves = [row for row in inp.rows("CURVES") if len(row) > 2]
+    for row in inp.rows("TANKS"):
+        points = [(float(x), float(y)) for name, x, y, *_ in curves if [name] == row[7:8]]
+        gains = {
+            level: next_volume - volume
+            for (level, volume), (_, next_volume) in itertools.pairwise(points)
+            if level < float(row[4])  # the water never rises above the tank's maximum level
+        }
+        falls = [level for level, gain in gains.items() if gain < 0]
+        if falls or (gains and not any(gains.values())):
+            where = f" above level {falls[0]:g}" if falls else ""
+            raise InputError(
+                f"Volume curve {row[7]} of tank {row[0]} does not rise{where}. In [CURVES], give "
+                "each level first and then the volume that the tank holds up to that level."
+            )
 
 
 def _priced(network: Network, name: str) -> Scenario:

@@ -188,7 +188,7 @@ def test_xlsx(time):
         (table("hour,price", lambda t, i, p: f"{i},{50 + i}"), "Line 25: '73'.*per MWh"),
         (table("hour;price", lambda t, i, p: f"{i};1.234"), "Line 2: '1.234'.*1.2340 or 1234"),
         (table("hour,price", lambda t, i, p: f"{i},{comma(p)}"), "Line 2.*semicolons"),
-        (table("hour,a,b", lambda t, i, p: f"{i},{p},{p}"), r"several values \('a', 'b'\)"),
+        (table("hour,a,b", lambda t, i, p: f"{i},{p},{2 * p}"), "several columns: 'a', 'b'"),
         (table("n,price", lambda t, i, p: f"{i + 1},{p}", 30), "Line 49: '48'.*'period'"),
         (table("time,price", lambda t, i, p: f"{later(t):%H:%M},{p}"), "'start' or 'end'"),
         (table("", lambda t, i, p: f"{p}", days=6), "144 values and no times"),
@@ -202,7 +202,7 @@ def test_xlsx(time):
         (PLAIN[: PLAIN.index("20,")], "covers 20 hours"),
         (CLOCKED.replace("03:00", "03:75"), "Line 5: '03:75' is not a time"),
         ("hours,price\n00:00-08:00,0.1\n07:00-24:00,0.2", "Line 3.*should begin at 08:00"),
-        ("0\n" * 200_000, "at most 110,000 rows"),
+        ("0\n" * 400_001, "at most 400,000 rows"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
 )

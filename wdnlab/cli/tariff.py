@@ -4,17 +4,42 @@ from __future__ import annotations
 
 import argparse
 
-from wdnlab.cli.console import AddOption
+from wdnlab.cli.console import AddOption, tell
+from wdnlab.errors import InputError
 from wdnlab.network.profile import Tariff
-from wdnlab.network.tables import read_tariff
+from wdnlab.network.tables import open_tariff
 from wdnlab.network.tariffs import TARIFFS
+
+#: Each choice about a file of prices, with its placeholder and its help.
+_CHOICES = {
+    "column": ("NAME", "the column of prices, by its header or its position from 1"),
+    "zone": ("NAME", "the bidding zone, region or pricing node, such as DK1"),
+    "unit": ("UNIT", "kWh, MWh or cents/kWh"),
+    "first_day": ("DATE", "the day on which the run starts, such as 2025-07-01"),
+    "time_zone": ("NAME", "the network's clock, such as Europe/London, for a file in UTC"),
+}
 
 
 def add_tariff_options(add: AddOption) -> None:
     """Declare the options."""
-    add("--tariff", metavar="NAME|FILE", help=f"{', '.join(TARIFFS)}, or a CSV or xlsx file")
+    add("--tariff", metavar="NAME|FILE", help=f"{', '.join(TARIFFS)}, or a CSV, xlsx or JSON file")
+    for choice, (placeholder, about) in _CHOICES.items():
+        add(_flag(choice), metavar=placeholder, help=about)
 
 
 def chosen_tariff(args: argparse.Namespace) -> Tariff | None:
     """The tariff that the options ask for, or None to keep the network's own."""
-    return None if args.tariff is None else read_tariff(args.tariff)
+    choices = {choice: getattr(args, f"tariff_{choice}") for choice in _CHOICES}
+    if args.tariff is None:
+        for choice, value in choices.items():
+            if value is not None:
+                raise InputError(f"{_flag(choice)} needs a file of prices. Add --tariff FILE.")
+        return None
+    tariff, _ = open_tariff(args.tariff, choices, lambda choice: f"with {_flag(choice)}")
+    if tariff.note:
+        tell(f"tariff: {tariff.note}")
+    return tariff
+
+
+def _flag(choice: str) -> str:
+    return f"--tariff-{choice.replace('_', '-')}"

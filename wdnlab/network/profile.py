@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +39,17 @@ class Profile:
 
 @dataclass(frozen=True)
 class Tariff(Profile):
-    """The price of a kWh through the day, or through many days. Prices may be negative."""
+    """The price of a kWh through the day, or through many days. Prices may be negative.
+
+    Attributes:
+        note: For a tariff read from a file, the column, zone, unit, clock and first day that were
+            taken, and the range of the prices. Printing the tariff shows it.
+    """
+
+    note: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        return self.note or repr(self)
 
 
 @dataclass(frozen=True)

@@ -1,51 +1,94 @@
-"""Tariffs and demand patterns from CSV and xlsx files, as people save them."""
+"""Tariffs and demand patterns from tables, as markets publish them and people save them.
+
+A file passes through these modules in turn: ``sheets`` (rows of text), ``layout`` (columns),
+``selection`` (one zone and one column), ``values`` (the unit), ``times`` (each row's time),
+``clock`` (equal steps) and ``days`` (whole local days). ``reading`` carries the user's choices.
+"""
 
 from __future__ import annotations
 
+import datetime as dt
+import functools
+import logging
 import os
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from wdnlab.errors import InputError
 from wdnlab.network.files import check_size, read_file
-from wdnlab.network.profile import DemandPattern, Profile, Tariff
-from wdnlab.network.tables.clock import from_midnight
-from wdnlab.network.tables.columns import Column, split_table
+from wdnlab.network.profile import DemandPattern, Tariff
+from wdnlab.network.tables.clock import filled_rows, from_midnight
+from wdnlab.network.tables.columns import Column
+from wdnlab.network.tables.layout import find_columns
+from wdnlab.network.tables.reading import Reading
+from wdnlab.network.tables.selection import select
 from wdnlab.network.tables.sheets import read_sheets
+from wdnlab.network.tables.values import DEMAND, PRICE, multipliers, prices
 from wdnlab.network.tariffs import TARIFFS
 from wdnlab.network.units import Array
 
-MAX_TABLE_BYTES = 10_000_000
-#: Without a unit, a price above this could as well be for a MWh.
-DOUBTFUL_PRICE = 30
-#: Values whose mean is above this are flows or percentages, not multipliers.
-DOUBTFUL_MULTIPLIER = 10
+MAX_TABLE_BYTES = 40_000_000  # a year of hourly prices for all of PJM's zones is 25 MB
 
-_PRICE = r"pri[cjsx]|pre[icçz]|tarif|\brate|cost|cena|价|価|/ ?[km]wh|per.[km]wh|[$€£¥]"
-_DEMAND = r"demand|multipl|fa[ck]t[eo]|pattern|coef"
-_CENTS = (
-    r"¢|(?<![a-z])((euro|us)?cents?|centimes?|cts?|c(€|\$|eur)|pence|[øö]re"
-    r"|(p|c|rp|gr)\.?(?=[\])]$| ?/| per| [km]wh))(?![a-z])"
-)
-_FLOW = r"(?<![a-z])(l/s|l/min|lps|gpm|mgd|cfs|cm[dhs]|m3 ?/ ?[dhs]|ml/d)"
-
-P = TypeVar("P", bound=Profile)
+log = logging.getLogger(__name__)
 
 
-def read_tariff(source: str | os.PathLike[str]) -> Tariff:
+def read_tariff(
+    source: str | os.PathLike[str],
+    *,
+    column: str | int | None = None,
+    zone: str | None = None,
+    unit: str | None = None,
+    first_day: str | dt.date | None = None,
+    time_zone: str | None = None,
+) -> Tariff:
     """A preset tariff, or one read from a file.
 
+    The tariff's ``note`` says what was taken from the file. It is also logged, as a warning if
+    the unit or the clock had to be assumed. An ``InputError`` asks for a choice that is needed.
+
     Args:
-        source: A preset's name, or the path of a CSV or xlsx file of prices.
+        source: A preset's name, or the path of a CSV, xlsx or JSON file of prices.
+        column: The column of prices: its header, words of its header, or its position from 1.
+        zone: The bidding zone, region or pricing node, such as "DK1".
+        unit: "kWh", "MWh" or "cents/kWh", in place of what the file says.
+        first_day: The day on which a run starts, such as "2025-07-01".
+        time_zone: The network's clock, such as "Europe/London", if the file is on another.
     """
+    choices = {
+        "column": column,
+        "zone": zone,
+        "unit": unit,
+        "first_day": first_day,
+        "time_zone": time_zone,
+    }
+    tariff, assumed = open_tariff(source, choices, _as_argument)
+    if tariff.note:
+        log.log(logging.WARNING if assumed else logging.INFO, "%s", tariff.note)
+    return tariff
+
+
+def open_tariff(
+    source: str | os.PathLike[str], choices: Mapping[str, object], spell: Callable[[str], str]
+) -> tuple[Tariff, bool]:
+    """A preset or a file's tariff, and whether anything was assumed. See ``Table.read_prices``."""
     if isinstance(source, str) and source in TARIFFS:
-        return TARIFFS[source]
+        if any(value is not None for value in choices.values()):
+            raise InputError(
+                f"{source} is a preset: it has no column, zone, unit or day to choose."
+            )
+        return TARIFFS[source], False
     data = read_file(source, MAX_TABLE_BYTES, f"The preset tariffs are {', '.join(TARIFFS)}.")
-    return parse_tariff(data, Path(source).name)
+    table = Table(data, Path(source).name)
+    reading = table.read_prices(choices, spell)
+    return table.tariff(reading), reading.assumed
+
+
+def parse_tariff(data: bytes, filename: str, **choices: object) -> Tariff:
+    """The tariff in the contents of a file. The choices are those of ``read_tariff``."""
+    table = Table(data, filename)
+    return table.tariff(table.read_prices(choices, _as_argument))
 
 
 def read_demand_pattern(path: str | os.PathLike[str]) -> DemandPattern:
@@ -57,81 +100,110 @@ def read_demand_pattern(path: str | os.PathLike[str]) -> DemandPattern:
     return parse_demand_pattern(read_file(path, MAX_TABLE_BYTES), Path(path).name)
 
 
-def parse_tariff(data: bytes, filename: str) -> Tariff:
-    """The tariff in the contents of a file, such as an upload."""
-    return _parse(data, filename, Tariff, _PRICE, _prices)
-
-
 def parse_demand_pattern(data: bytes, filename: str) -> DemandPattern:
     """The demand pattern in the contents of a file, such as an upload."""
-    return _parse(data, filename, DemandPattern, _DEMAND, _multipliers)
+    reading = Table(data, filename).read(DEMAND, multipliers, Reading)
+    if reading.error:
+        raise InputError(reading.error)
+    return DemandPattern(reading.values, reading.minutes, Path(filename).stem)
 
 
-def _parse(
-    data: bytes, filename: str, kind: type[P], header: str, convert: Callable[[Column], Array]
-) -> P:
-    check_size(filename, len(data), MAX_TABLE_BYTES)
-    try:
-        sheets = read_sheets(data)
-    except InputError as error:
-        raise InputError(f"{filename}: {error}") from None
-    found: dict[P, str] = {}
-    failures = []
-    for sheet in sheets:
+class Table:
+    """The contents of a file, which can be read again with other choices."""
+
+    def __init__(self, data: bytes, filename: str) -> None:
+        check_size(filename, len(data), MAX_TABLE_BYTES)
+        self.filename = filename
         try:
-            times, column = split_table(sheet, header)
-            values, minutes = from_midnight(times, convert(column))
+            self.sheets = read_sheets(data)
         except InputError as error:
-            where = f"{filename}, sheet {sheet.name!r}" if len(sheets) > 1 else filename
-            failures.append((len(sheet.rows), f"{where}: {error}"))
-        else:
-            exact = tuple(float(f"{value:.12g}") for value in values)
-            found[kind(exact, minutes, Path(filename).stem)] = sheet.name
-    if len(found) > 1:
-        names = " and ".join(map(repr, found.values()))
-        raise InputError(f"{filename}: The sheets {names} each hold a table. Keep only one.")
-    if not found:
-        raise InputError(max(failures)[1])
-    return next(iter(found))
+            raise InputError(f"{filename}: {error}") from None
+        self._columns = functools.cache(lambda i: find_columns(self.sheets[i]))
+
+    def read_prices(self, choices: Mapping[str, object], spell: Callable[[str], str]) -> Reading:
+        """Try to read prices. A failure is kept in the result, beside the options found so far.
+
+        Args:
+            choices: The keyword arguments of ``read_tariff``. None leaves a choice open.
+            spell: How the user makes a choice, for the messages.
+        """
+        texts = {name: str(value).strip() for name, value in choices.items() if value is not None}
+        chosen = {name: text for name, text in texts.items() if text}
+        if "first_day" in chosen:
+            chosen["first_day"] = _iso_date(chosen["first_day"])
+        return self.read(PRICE, prices, lambda: Reading(dict(chosen), spell))
+
+    def tariff(self, reading: Reading) -> Tariff:
+        """The tariff that a reading found, with a note of all that it took."""
+        if reading.error:
+            raise InputError(reading.error)
+        zone = f", for zone {reading.taken['zone']!r}" if "zone" in reading.taken else ""
+        sentences = [
+            f"{self.filename}: The column is {reading.taken['column']!r}{zone}.",
+            *reading.remarks,
+            f"The tariff has steps of {reading.minutes} min, and ranges from "
+            f"{min(reading.values):.4g} to {max(reading.values):.4g} per kWh.",
+        ]
+        name = Path(self.filename).stem
+        return Tariff(reading.values, reading.minutes, name, " ".join(sentences))
+
+    def read(
+        self, header: str, convert: Callable[[Column, Reading], Array], new: Callable[[], Reading]
+    ) -> Reading:
+        """The reading of the one sheet that holds a table, or else of the longest sheet.
+
+        Args:
+            header: A pattern that the header of the values is likely to match.
+            convert: Turns a column into values.
+            new: Makes the empty reading with which each sheet begins.
+        """
+        found, failures = {}, []
+        several = len(self.sheets) > 1
+        for i, sheet in enumerate(self.sheets):
+            reading = new()
+            reading.remarks += [f"The sheet is {sheet.name!r}."] * several
+            try:
+                _read_columns(self._columns(i), header, convert, reading)
+            except InputError as error:
+                where = f"{self.filename}, sheet {sheet.name!r}" if several else self.filename
+                reading.error = f"{where}: {error}"
+                failures.append((len(sheet.rows), reading))
+            else:
+                found[reading.values, reading.minutes] = (sheet.name, reading)
+        if len(found) > 1:
+            names = " and ".join(repr(name) for name, _ in found.values())
+            raise InputError(
+                f"{self.filename}: The sheets {names} each hold a table. Keep only one."
+            )
+        if found:
+            return next(iter(found.values()))[1]
+        return max(failures, key=lambda failure: failure[0])[1]
 
 
-def _prices(column: Column) -> Array:
-    """Prices of a kWh in the currency's main unit."""
-    values = column.numbers()
-    if "%" in column.suffixes:
-        raise InputError(f"{column.cite(0)} is a percentage. Give the price of a kWh.")
-    # A unit beside the values outranks the header's, and that outranks the title's.
-    size = 1.0
-    labels = [f"({column.suffixes})", column.header, column.title]
-    units = next(filter(None, ({*re.findall("[km]wh", text)} for text in labels)), set())
-    money = next((text for text in labels if re.search(f"{_CENTS}|[$€£]|[km]wh", text)), "")
-    if re.search(_CENTS, money):
-        size /= 100
-    if len(units) > 1:
+def _read_columns(
+    columns: list[Column],
+    header: str,
+    convert: Callable[[Column, Reading], Array],
+    reading: Reading,
+) -> None:
+    times, column = select(columns, header, reading)
+    filled = filled_rows(column)
+    if not len(filled):
+        raise reading.question("column", f"{column.name!r} has no values for this zone.")
+    by_row = np.full(len(column.cells), np.nan)
+    by_row[filled] = convert(column.take(filled.tolist()), reading)
+    values, reading.minutes = from_midnight(times, column, by_row, reading)
+    reading.values = tuple(float(f"{value:.12g}") for value in values)
+
+
+def _as_argument(choice: str) -> str:
+    return f"with the argument {choice}"
+
+
+def _iso_date(text: str) -> str:
+    try:
+        return dt.datetime.fromisoformat(text).date().isoformat()
+    except ValueError:
         raise InputError(
-            "The table names both kWh and MWh. Give every price in one unit, and put that unit "
-            "in the prices' header, as in 'price per MWh'."
-        )
-    if not units and size == 1 and np.abs(values).max() > DOUBTFUL_PRICE:
-        raise InputError(
-            f"{column.cite(int(np.abs(values).argmax()))} could be the price of a kWh or of a MWh. "
-            "Put the unit in the header, as in 'price per MWh', 'cents per kWh' or 'price per kWh'."
-        )
-    return values * size / (1000 if units == {"mwh"} else 1)
-
-
-def _multipliers(column: Column) -> Array:
-    values = column.numbers()
-    labels = f"{column.suffixes} {column.header}"
-    if values.min() < 0:
-        raise InputError(f"{column.cite(int(values.argmin()))} is a negative multiplier of demand.")
-    if re.search("%|percent", labels):
-        shares = abs(values.sum() - 100) < 1  # of the day's demand, not of the mean
-        values = values / (values.mean() if shares else 100)
-    if values.mean() > DOUBTFUL_MULTIPLIER or re.search(_FLOW, labels):
-        raise InputError(
-            f"{column.cite(int(values.argmax()))} does not look like a multiplier of the base "
-            "demand. Divide flows by their mean and head them 'multiplier', or put % in the "
-            "header of percentages."
-        )
-    return values
+            f"The first day must be a date such as 2025-01-31, not {text!r}."
+        ) from None

@@ -8,6 +8,8 @@ import functools
 import re
 from typing import Literal, NamedTuple
 
+DAY = 1440  # minutes, as all times in this package are
+
 _MONEY = (
     r"[a-z]{0,2}[$€£¥¢₹₩₽₺]|eur(?:os?)?|usd|gbp|chf|aud|cad|nzd|[dns][eko]k|pln|czk|cny|jpy|inr|zar"
     r"|kr\.?|zł|kč|元|円|pence|cents?|cts?|rp\.?|[øö]re|p|c"
@@ -30,22 +32,38 @@ _CLOCK = (
     r"(?: ?\(?(?:z|utc|gmt|bst|[cew]es?t|[ecmp][sd]t)\)?)?"
 )
 _INSTANT = re.compile(rf"(?:{_DATE}(?:,? |t|$))?(?:{_CLOCK})?")
-_OFFSET = re.compile(r"(?<=\d)([t ]\d\d?:\d\d(?::[\d.]+)?) ?(?:[+]\d\d(?::?\d\d)?|-\d\d:?[03]0)$")
+_OFFSET = re.compile(r"(.*\d[t ]\d\d?:\d\d(?::[\d.]+)?) ?([+]\d\d(?::?\d\d)?|-\d\d:?[03]0)")
+_MISSING = re.compile(r"-*|n/?[ae]|nan|null|none|#n/a", re.I)
 
 
 class Instant(NamedTuple):
-    """A date as it is written, and minutes since its midnight. Either may be missing."""
+    """A date as it is written, minutes since its midnight, and minutes ahead of UTC.
+
+    Any of them may be missing.
+    """
 
     date: str | None
     minutes: int | None
+    offset: int | None = None
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or holds one of the usual marks for "no value"."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+@functools.lru_cache(maxsize=65536)
 def kind_of(cell: str) -> Literal["empty", "number", "time", "text"]:
     if not cell:
         return "empty"
     if number_parts(cell) and not re.fullmatch(_DATE, cell):
         return "number"
     return "time" if instants(cell) else "text"
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is a date with no time of day."""
+    return kind_of(cell) == "time" and instants(cell)[0].minutes is None
 
 
 def number_parts(cell: str) -> re.Match[str] | None:
@@ -69,8 +87,13 @@ def instants(cell: str) -> tuple[Instant, ...]:
     if len(cell) > 80:
         return ()
     cell = cell.lower().replace("midnight", "0:00").replace("noon", "12:00")
-    # Tariffs follow the clock on the wall, so an offset from UTC is dropped.
-    if single := _instant(_OFFSET.sub(r"\1", cell) if re.search(r"\dt|:\d\d:|\+", cell) else cell):
+    # Without a T, seconds or a plus sign, "07:00-08:00" is a range and has no offset from UTC.
+    stamp = re.search(r"\dt|:\d\d:|\+", cell) and _OFFSET.fullmatch(cell)
+    if stamp and (single := _instant(stamp[1])):
+        digits = stamp[2][1:].replace(":", "")
+        offset = 60 * int(digits[:2]) + int(digits[2:] or 0)
+        return (single._replace(offset=-offset if stamp[2][0] == "-" else offset),)
+    if single := _instant(cell):
         return (single,)
     for dash in re.finditer(" ?(?:-|~|to|bis) ?", cell):
         start, end = _instant(cell[: dash.start()]), _instant(cell[dash.end() :])
@@ -90,7 +113,9 @@ def _instant(text: str) -> Instant | None:
         return None
     if suffix[:1] in ("a", "p"):
         hours = hours % 12 + 12 * (suffix[0] == "p")
-    return Instant(date or None, 60 * hours + int(minute or 0) + (int(second or 0) >= 30))
+    minutes = 60 * hours + int(minute or 0) + (int(second or 0) >= 30)
+    in_utc = text.rstrip(")").endswith(("z", "utc", "gmt"))
+    return Instant(date or None, minutes, 0 if in_utc else None)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -109,11 +134,14 @@ def day_number(date: str, order: str) -> int | None:
         return None
 
 
+def date_of(minutes: int) -> str:
+    """The date, such as 2025-01-31, of a time in minutes since day 0."""
+    return dt.date.fromordinal(minutes // DAY).isoformat()
+
+
 def clocks_may_change(minutes: int) -> bool:
     """Whether a time since day 0 is early on a Sunday on which summer time may begin or end."""
-    day = dt.date.fromordinal(minutes // 1440)
+    day = dt.date.fromordinal(minutes // DAY)
     return (
-        day.weekday() == calendar.SUNDAY
-        and day.month in (3, 4, 9, 10, 11)
-        and minutes % 1440 <= 240
+        day.weekday() == calendar.SUNDAY and day.month in (3, 4, 9, 10, 11) and minutes % DAY <= 240
     )

@@ -1,71 +1,168 @@
-"""From a table's times to values at equal steps from midnight."""
+"""From a table's rows to values at equal steps from midnight."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from wdnlab.errors import InputError
-from wdnlab.network.tables.cells import Instant, clocks_may_change, day_number, instants
+from wdnlab.network.tables.cells import DAY, clocks_may_change, date_of, instants, is_missing
 from wdnlab.network.tables.columns import Column
+from wdnlab.network.tables.days import (
+    Series,
+    chosen_midnight,
+    clock_time,
+    on_clock,
+    time_zones,
+    whole_days,
+)
+from wdnlab.network.tables.numbered import ENDING
+from wdnlab.network.tables.reading import Reading
+from wdnlab.network.tables.times import Times, read_times
 from wdnlab.network.units import Array, Indices
 
-DAY = 1440  # minutes, as all times here are
-MAX_VALUES = 120_000
+MAX_VALUES = 500_000  # over four years of five-minute prices
 
-_ENDING = r"(?<![a-z])(end|ending|ends|he|to|until|bis|fin)(?![a-z])"
 _STARTING = r"start|begin|from|von"
 
 
-def from_midnight(times: list[Column], values: Array) -> tuple[Array, int]:
-    """Whole days of values from the first midnight, and the minutes for which each holds."""
-    if not times:
+def filled_rows(column: Column) -> Indices:
+    """The rows that have a value. Markets leave the hours blank for which they have no price."""
+    return np.flatnonzero([not is_missing(cell) for cell in column.cells])
+
+
+def from_midnight(
+    columns: list[Column], source: Column, values: Array, reading: Reading
+) -> tuple[Array, int]:
+    """Whole days of values from the first midnight, and the minutes for which each holds.
+
+    Args:
+        columns: The columns that tell the time.
+        source: The column of values.
+        values: One for each row, and NaN where the row has none.
+        reading: The user's choices, and the record of what was taken.
+    """
+    filled = filled_rows(source)
+    times = read_times(columns, filled, reading) if columns else None
+    if times is None or not times.dated:
+        source.numbers()  # without dates, a missing value is always a mistake: this names it
+        for choice in {"first_day", "time_zone"} & set(reading.chosen):
+            raise InputError(f"It has no dates, so a {choice.replace('_', ' ')} cannot be chosen.")
+    if times is None:
+        reading.remarks.append("It has no clock, so it starts at 00:00 on the run's first day.")
         return values, _untimed_step(len(values))
-    column, start, end, dated = _read_times(times)
-    rows = np.argsort(start, kind="stable")
-    if dated:
-        rows = _without_repeated_hour(rows, start)
-    start, values = start[rows], values[rows]
-    gaps = np.diff(start)
-    if not gaps.all():
-        raise InputError(
-            f"{column.cite(rows[gaps.argmin() + 1])} repeats the time of line "
-            f"{column.lines[rows[gaps.argmin()]]}. Keep one line for each time."
-        )
-    step = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else DAY
-    if end is not None:
-        end = end[rows]
-    elif not dated and len(start) <= 12 and step > 60:  # only the times at which the value changes
-        end = np.append(start[1:], start[0] + DAY)
-    else:
-        if start[-1] - start[0] == len(gaps) * step and _closes_the_day(start, values):
-            start, values = start[:-1], values[:-1]
-        if _are_endings(column, start, step, dated):
-            start = start - step
-        end = start + step
-    for i in np.flatnonzero(start[1:] != end[:-1]):
-        if dated and start[i + 1] - end[i] == 60 and clocks_may_change(int(end[i])):
-            end[i] += 60
-        else:
-            raise InputError(
-                f"{column.cite(rows[i + 1])} should begin at {_clock(end[i])}, where line "
-                f"{column.lines[rows[i]]} ends. Add what is missing, or correct the time."
-            )
-    if (end[-1] - start[0]) % DAY:
-        raise InputError(
-            f"The table covers {(end[-1] - start[0]) / 60:g} hours, from {_clock(start[0])} to "
-            f"{_clock(end[-1])} (lines {min(column.lines)} to {max(column.lines)}). "
-            "Give whole days, of 24 hours each."
-        )
+
+    if times.dated:
+        reading.offered["time_zone"] = time_zones()
+    start, zone = times.written, times.zone
+    if "time_zone" in reading.chosen and times.offset is not None:
+        start, zone = start - times.offset, "UTC"
+        if np.ptp(times.offset):  # the lengths as written are an hour out where the clocks change
+            times = replace(times, length=None)
+    rows = _in_order(times, filled, start, reading)
+    rows, start, end = _intervals(times, rows, start[rows], values, reading)
+    kept = _unbroken(times, source, rows, start, end, reading)
+    rows, start, end = rows[kept], start[kept], end[kept]
+
     step = int(np.gcd.reduce([60, *start, end[-1]]))
     if (end[-1] - start[0]) // step > MAX_VALUES:
         raise InputError(f"The table spans more than {MAX_VALUES:,} steps. Give fewer days.")
-    return np.roll(np.repeat(values, (end - start) // step), start[0] % DAY // step), step
+    series = Series(int(start[0]), step, np.repeat(values[rows], (end - start) // step))
+    return whole_days(on_clock(series, times.column, zone, reading), reading, source, times.dated)
 
 
-def _clock(minutes: int) -> str:
-    return "{:02}:{:02}".format(*divmod(minutes % DAY, 60))
+def _in_order(times: Times, rows: Indices, start: Indices, reading: Reading) -> Indices:
+    """The rows by time, without the second pass through the hour that summer time repeats."""
+    if start[rows[0]] > start[rows[-1]] and times.dated:  # newest first
+        rows = rows[::-1]
+    rows = rows[np.argsort(start[rows], kind="stable")]
+    again = np.flatnonzero(np.diff(start[rows]) == 0) + 1
+    for i in again:
+        if not (times.dated and clocks_may_change(int(start[rows[i]]))):
+            raise InputError(
+                f"{times.column.cite(rows[i])} repeats the time of line "
+                f"{times.column.lines[rows[i - 1]]}. Keep one line for each time."
+            )
+    for date in sorted({date_of(int(time)) for time in start[rows[again]]}):
+        reading.remarks.append(f"On {date} an hour comes twice, and the first is kept.")
+    return np.delete(rows, again)
+
+
+def _intervals(
+    times: Times, rows: Indices, start: Indices, values: Array, reading: Reading
+) -> tuple[Indices, Indices, Indices]:
+    """The rows that hold for some time, with the start and the end of each."""
+    if times.length is not None:
+        return rows, start, start + times.length[rows]
+    gaps = np.diff(start)
+    step = _usual(gaps) if len(gaps) else DAY
+    if not times.dated and len(start) <= 12 and step > 60:  # only the times of the changes
+        return rows, start, np.append(start[1:], start[0] + DAY)
+    if start[-1] - start[0] == len(gaps) * step and _closes_the_day(start, values[rows]):
+        rows, start = rows[:-1], start[:-1]
+    steps = _steps(start, step) if times.dated else np.full(len(start) + 1, step)
+    if _are_endings(times, rows, int(steps[0])):
+        reading.remarks.append("Each time is taken as the end of its interval.")
+        return rows, start - steps[:-1], start
+    return rows, start, start + steps[1:]
+
+
+def _usual(gaps: Indices) -> int:
+    return int(np.sort(gaps)[(len(gaps) - 1) // 2])
+
+
+def _steps(start: Indices, usual: int) -> Indices:
+    """The step before each time, and after the last. A market may change it from one day on."""
+    if len(start) < 2 or usual > 60:
+        return np.full(len(start) + 1, usual)
+    by_day = np.split(np.diff(start), np.flatnonzero(np.diff(start[:-1] // DAY)) + 1)
+    steps = [_usual(gaps) if len(gaps) > 12 else usual for gaps in by_day]
+    return np.pad(np.repeat(steps, [len(gaps) for gaps in by_day]), 1, mode="edge")
+
+
+def _unbroken(
+    times: Times, source: Column, rows: Indices, start: Indices, end: Indices, reading: Reading
+) -> slice:
+    """The rows to use, which follow one another without a gap.
+
+    The hour that summer time skips is no gap: ``end`` is changed so that the price before it
+    holds. Any other gap is refused, unless the user chose a first day, which picks one stretch.
+    """
+    breaks = []
+    for i in np.flatnonzero(start[1:] != end[:-1]):
+        if times.dated and start[i + 1] - end[i] == 60 and clocks_may_change(int(end[i])):
+            date = date_of(int(end[i]))
+            reading.remarks.append(f"On {date} the missing hour takes the price before it.")
+            end[i] += 60
+        else:
+            breaks.append(int(i) + 1)
+    if not breaks:
+        return slice(None)
+    if (midnight := chosen_midnight(reading)) is None:
+        before, after = rows[breaks[0] - 1], rows[breaks[0]]
+        problem = _blank_between(source, before, after) or (
+            f"{times.column.cite(after)} should begin at {clock_time(end[breaks[0] - 1])}, where "
+            f"line {source.lines[before]} ends. Add what is missing, or correct the time."
+        )
+        if times.dated and reading.spell and end[-1] - start[0] > DAY:
+            reading.offered["first_day"] = [date_of(day * DAY) for day in np.unique(start // DAY)]
+            raise reading.question("first_day", f"{problem} Or use only the days between gaps.")
+        raise InputError(problem)
+    noon = midnight + DAY // 2
+    first = max((i for i in breaks if start[i] <= noon), default=0)
+    last = min((i for i in breaks if start[i] > noon), default=None)
+    if last:
+        reading.remarks.append(f"The prices break off after line {source.lines[rows[last - 1]]}.")
+    return slice(first, last)
+
+
+def _blank_between(source: Column, before: int, after: int) -> str:
+    """A message on the first row between two others that has no value, if there is one."""
+    between = range(min(before, after), max(before, after))
+    blank = next((i for i in between if is_missing(source.cells[i])), None)
+    return "" if blank is None else f"{source.cite(blank)} is not a number. Fill in its value."
 
 
 def _untimed_step(count: int) -> int:
@@ -84,144 +181,20 @@ def _closes_the_day(start: Indices, values: Array) -> bool:
     return len(start) > 2 and (start[-1] - start[0]) % DAY == 0 and values[-1] in values[[0, -2]]
 
 
-def _are_endings(column: Column, start: Indices, step: int, dated: bool) -> bool:
+def _are_endings(times: Times, rows: Indices, step: int) -> bool:
     """Whether each time is the end of its interval, as in 00:30 … 24:00."""
+    column, start = times.column, times.written[rows]
     if re.search(_STARTING, column.header):
         return False
-    if re.search(_ENDING, column.header):
+    if re.search(ENDING, column.header):
         return True
-    if not dated and start[0] == 0 and column.kind == "time" and len(start) > 2:
+    if not times.dated and start[0] == 0 and column.kind == "time" and len(start) > 2:
         first, last = (instants(column.cells[i])[0].minutes for i in (0, -1))
         if (first, last) == (step, 0):
             raise InputError(
                 f"{column.cite(0)} could start its interval or end it, since the times run to "
                 f"{column.cells[-1]!r}. Head the column 'start' or 'end'."
             )
+    if times.offset is not None and (start[0] - times.offset[rows[0]]) % DAY == 0:
+        return False  # whole days in UTC, on a clock that is one step ahead
     return bool(start[0] % DAY == step and start[-1] % DAY == 0)
-
-
-def _without_repeated_hour(rows: Indices, start: Indices) -> Indices:
-    """Drop the second pass through the hour that comes twice when summer time ends."""
-    again = np.flatnonzero(np.diff(start[rows]) == 0) + 1
-    twice = [i for i in again if clocks_may_change(int(start[rows[i]]))]
-    return np.delete(rows, np.array(twice, dtype=int))
-
-
-def _read_times(times: list[Column]) -> tuple[Column, Indices, Indices | None, bool]:
-    """The column to cite, each row's start, its end if it is given, and whether there are dates."""
-    read = [(column, _instants(column)) for column in times if column.kind == "time"]
-    numbered = [column for column in times if column.kind == "number"]
-    dates = next(([r[0].date for r in rows] for _, rows in read if rows[0][0].date), None)
-    days = _days(next(c for c, rows in read if rows[0][0].date), dates) if dates else None
-    clocks = [(c, rows) for c, rows in read if any(row[0].minutes for row in rows)]
-    if not clocks and not numbered:
-        clocks = [(c, rows) for c, rows in read if len(rows) == 1 or len(rows[0]) == 2]
-    end: Indices | None = None
-    if clocks:
-        column, rows = clocks[0]
-        start = np.array([row[0].minutes or 0 for row in rows])
-        if len(rows[0]) == 2:
-            end = np.array([row[-1].minutes or 0 for row in rows])
-        elif len(clocks) > 1 and _is_end(clocks[1][0]):
-            end = np.array([row[0].minutes or 0 for row in clocks[1][1]])
-    elif numbered:
-        numbered = [column for column in numbered if column.header] or numbered
-        column = numbered[0]
-        if len(numbered) > 1 and re.search(_ENDING, numbered[1].header):
-            start, end = (np.rint(60 * c.numbers()).astype(int) for c in numbered[:2])
-        elif len(numbered) > 1 and numbered[1].header.startswith("min"):
-            start = np.rint(60 * column.numbers() + numbered[1].numbers()).astype(int)
-        else:
-            start = _from_numbers(column, dated=days is not None)
-    else:  # dates alone: each one's rows divide it evenly
-        column = read[0][0]
-        if days is None or len(set(counts := np.unique(days, return_counts=True)[1])) > 1:
-            raise InputError(f"{column.cite(0)} has no time of day. Add one, such as 00:30.")
-        start = np.arange(len(days)) % counts[0] * DAY // counts[0]
-        end = start + DAY // counts[0]
-    if end is not None:
-        end = end + (end % 5 == 4)  # 06:59 means up to 07:00
-        end = (end - start - 1) % DAY + 1
-    if days is not None:
-        start = start + DAY * days
-    elif len(set(start)) < 0.6 * len(start):  # the clock goes round for each day
-        start = start + DAY * np.cumsum(np.diff(start, prepend=start[0]) < 0)
-    return column, start, None if end is None else start + end, days is not None
-
-
-def _is_end(column: Column) -> bool:
-    """A second column of times holds the ends, unless it is the same time in another zone."""
-    return bool(re.search(_ENDING, column.header)) or not re.search(
-        "utc|gmt|local|cet", column.header
-    )
-
-
-def _instants(column: Column) -> list[tuple[Instant, ...]]:
-    rows: list[tuple[Instant, ...]] = []
-    for i, cell in enumerate(column.cells):
-        if not cell and rows and rows[-1][0].date and not rows[-1][0].minutes:
-            rows.append(rows[-1])  # a date written once for its day
-        elif row := instants(cell):
-            rows.append(row)
-        else:
-            raise InputError(
-                f"{column.cite(i)} is not a time. Write it as 07:30 or 2025-01-31 07:30."
-            )
-    return rows
-
-
-def _days(column: Column, dates: list[str | None]) -> Indices:
-    """Dates as day numbers. Of 01/02's two readings, the one with the days together is meant."""
-    orders = ("dmy", "mdy", "ymd")
-    readings = [[day_number(date, order) if date else None for date in dates] for order in orders]
-    best = min(readings, key=lambda days: (days.count(None), np.ptp([day or 0 for day in days])))
-    if None in best:
-        raise InputError(
-            f"{column.cite(best.index(None))} has no valid date. Write it as 2025-01-31."
-        )
-    return np.array(best, dtype=int)
-
-
-def _from_numbers(column: Column, dated: bool) -> Indices:
-    """Minutes from numbered hours, periods, minutes or seconds, or from Excel's days."""
-    numbers, header = column.numbers(), column.header
-    if np.abs(numbers).max() > 1e10:
-        raise InputError(
-            f"{column.cite(int(np.abs(numbers).argmax()))} is not a time. Write 07:30."
-        )
-    distinct = np.unique(numbers)
-    step = np.median(np.diff(distinct)) if len(distinct) > 1 else 1
-    hourly = re.search(r"(?<!half.)(?<![a-z])(hour|hr|h\b|he\b|stunde|heure|hora)", header)
-    if step < 0.05:
-        return np.asarray(np.rint((numbers - np.floor(distinct[0])) * DAY / 5) * 5, dtype=int)
-    if re.search(r"\bsec", header) or step in (300, 900, 1800, 3600):
-        unit = 1 / 60
-    elif re.search(r"\bmin", header) and step > 1:
-        unit = 1
-    elif 2300 <= distinct[-1] <= 2400 and len(distinct) <= 97 and (numbers % 100 < 60).all():
-        numbers, unit = numbers // 100 * 60 + numbers % 100, 1
-    elif {*np.round(distinct % 1, 2)} in ({0, 0.3}, {0, 0.15, 0.3, 0.45}):  # 7.30 for 07:30
-        numbers, unit = numbers // 1 * 60 + numbers % 1 * 100, 1
-    elif step in (15, 30, 60) and distinct[-1] > 24:
-        unit = 1
-    elif step == 1 and distinct[-1] > 25 and not (hourly and not dated):
-        periods = 48 if distinct[-1] <= 50 else 96
-        daily = (
-            dated
-            or len(distinct) < len(numbers)
-            or re.search("period|slot|interval|half|quarter", header)
-        )
-        if daily and distinct[-1] <= 100:
-            unit = DAY / periods
-        elif len(distinct) % 48:
-            unit = 60
-        else:
-            raise InputError(
-                f"{column.cite(int(numbers.argmax()))} could count hours or parts of one day. "
-                "Head the column 'hour' or 'period', or give times such as 00:30."
-            )
-    else:
-        unit = 60
-    if distinct[0] == step == 1 and len(distinct) > 12 and not re.search(_ENDING, header):
-        numbers = numbers - 1  # counted from 1
-    return np.rint(numbers * unit).astype(int)

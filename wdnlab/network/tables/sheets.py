@@ -1,9 +1,10 @@
-"""From the bytes of a CSV or xlsx file to rows of text."""
+"""From the bytes of a CSV, xlsx, JSON or HTML file to rows of text."""
 
 from __future__ import annotations
 
 import csv
 import datetime as dt
+import functools
 import io
 import re
 import unicodedata
@@ -15,9 +16,10 @@ from typing import Any
 from wdnlab.errors import InputError
 from wdnlab.network.files import decode
 from wdnlab.network.tables.cells import kind_of
+from wdnlab.network.tables.web import html_rows, json_rows
 
-MAX_ROWS = 110_000  # a leap year of five-minute prices
-MAX_CELLS = 1_000_000
+MAX_ROWS = 400_000  # a year of quarter hours for ten zones
+MAX_CELLS = 4_000_000  # about 300 MB while they are read
 MAX_UNZIPPED_BYTES = 100_000_000
 
 #: A line's number, and its cells.
@@ -37,7 +39,7 @@ def read_sheets(data: bytes) -> list[Sheet]:
     """The tables in a file. Its contents say what kind of file it is, whatever it is called."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    sheets = _workbook(data) if data.startswith(b"PK\x03\x04") else [_csv(decode(data)[0])]
+    sheets = _archive(data) if data.startswith(b"PK\x03\x04") else [_text(decode(data)[0])]
     if sheets := [sheet for sheet in sheets if sheet.rows]:
         return sheets
     raise InputError("The file is empty.")
@@ -56,17 +58,28 @@ def _check_size(rows: int, cells: int) -> None:
         raise InputError(f"A table may have at most {MAX_ROWS:,} rows and {MAX_CELLS:,} cells.")
 
 
+@functools.lru_cache(maxsize=65536)  # equal cells then share their memory too
 def _plain(cell: str) -> str:
     """A cell without the marks that keyboards and spreadsheets add."""
     if not cell.isascii():
         cell = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", cell))
         cell = re.sub("[−‐-―]", "-", cell).replace("’", "'")
+    if quarter := re.fullmatch(r"H(\d\d?)Q([1-4])", cell):  # H2Q1 is the day's fifth quarter hour
+        return str(4 * (int(quarter[1]) - 1) + int(quarter[2]))
     return " ".join(cell.split()).removeprefix('="').strip("\"' ")
 
 
-def _csv(text: str) -> Sheet:
+def _text(text: str) -> Sheet:
     if "\0" in text:
         raise InputError("This is neither CSV text nor an xlsx workbook.")
+    if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
+        return Sheet("", _tidy(list(enumerate(json_rows(text, MAX_CELLS)))))
+    if re.match(r"\s*<[a-z!?]", text, re.I):
+        return Sheet("", _tidy(list(enumerate(html_rows(text), 1))))
+    return _csv(text)
+
+
+def _csv(text: str) -> Sheet:
     lines = text.split("\n")
     _check_size(sum(map(bool, lines)), 0)
     stated = re.match(r'"?sep=(.)', lines[0], re.I)
@@ -113,13 +126,17 @@ def _decimal_commas(lines: list[str]) -> bool:
     return len(set(whole[:24])) < 0.9 * len(whole[:24]) or max(whole[:24]) > 2400 or min(whole) > 1
 
 
-def _workbook(data: bytes) -> list[Sheet]:
+def _archive(data: bytes) -> list[Sheet]:
+    """The sheets of a workbook, or the files of any other zip archive joined into one table."""
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_UNZIPPED_BYTES:
                 raise InputError("This workbook is too large. Save the table alone, as CSV.")
+            names = sorted(name for name in archive.namelist() if not name.startswith("__MACOSX"))
+            if not any(name.endswith(".xml") for name in names):
+                return [_text("\n".join(decode(archive.read(name))[0] for name in names))]
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             return [_worksheet(page) for page in book.worksheets if page.sheet_state == "visible"]

@@ -11,21 +11,25 @@ import numpy as np
 
 from wdnlab.network.network import Network
 from wdnlab.network.profile import Tariff
-from wdnlab.network.tables import MAX_TABLE_BYTES, parse_tariff
+from wdnlab.network.tables import MAX_TABLE_BYTES
 from wdnlab.network.units import DAY, HOUR
 from wdnlab.plots import tariff as plot
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
 from wdnlab.ui.settings.scenario import TABLES, tariff_menu
+from wdnlab.ui.views.tariff_file import TariffFile
 from wdnlab.ui.views.view import View, side_by_side
 
 #: A tariff that takes longer than this to repeat at the same time of day is cut off there.
 MAX_DAYS = 366
+#: Markets also publish JSON, zip archives, HTML named .xls, and text named .1 for its version.
+PRICE_FILES = f"{TABLES},.json,.zip,.xls,.1,.2"
 
 
 class TariffView(View):
     def build(self) -> list[Any]:
         self.figure, self.day = Figure(label="Tariff"), 0
+        self.file = TariffFile(self.session)
         return [self.form(self._source), side_by_side(self.figure, self.form(self._hours))]
 
     @property
@@ -41,15 +45,11 @@ class TariffView(View):
         options = {day: f"{day + 1} of {days}" for day in range(days)}
         yield fields.row(
             tariff_menu(session, label="Prices"),
-            fields.upload(
-                "Upload a tariff",
-                lambda data, name: session.edit(tariff=parse_tariff(data, name)),
-                TABLES,
-                MAX_TABLE_BYTES,
-            ),
+            fields.upload("Upload a tariff", self.file.open, PRICE_FILES, MAX_TABLE_BYTES),
             *[fields.choice("Day", self.day, options, self.setter("day"))] * (days > 1),
-            fields.note("CSV or xlsx: times and prices, for a day or many.", "wdn-help wdn-wide"),
+            fields.note("Times and prices, or a market's own export.", "wdn-help wdn-wide"),
         )
+        yield from self.file.describe()
         pumps = session.scenario.network.pumps
         if not session.scenario.tariff and len({(p.price, p.price_pattern) for p in pumps}) > 1:
             first = next(pump.id for pump in pumps if pump.price or pump is pumps[-1])

@@ -117,7 +117,7 @@ def test_different_conditions_are_named(case, runs):
 
 
 def test_the_share_caught_is_the_ratio_of_savings(case, runs):
-    best = wdnlab.simulate(case, Timer(0, 13))
+    best = wdnlab.simulate(case, wdnlab.GPMPC(horizon=6))
     table = compare(*runs, best, optimum=best).table
     caught, saved = table.loc["Possible saving caught (%)"], table.loc[SAVING]
     assert list(caught[1:]) == pytest.approx([100 * saved.iloc[1] / saved.iloc[2], 100])

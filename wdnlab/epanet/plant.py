@@ -10,28 +10,32 @@ from typing import Any, Self
 
 import numpy as np
 
+from wdnlab.epanet.accounts import ACTIVE, CLOSED, Log, Meter, Reading
+from wdnlab.epanet.handback import resumed_speed
 from wdnlab.epanet.reader import read_network
-from wdnlab.epanet.record import RUNNING, Record
-from wdnlab.epanet.schedule import plant_file, throttle_setting, throttled
+from wdnlab.epanet.record import RUNNING, Record, Water
+from wdnlab.epanet.schedule import EXTRA_TRIALS, TRIALS, plant_file, throttle_setting, throttled
 from wdnlab.epanet.switches import Switch
-from wdnlab.epanet.toolkit import Count, EpanetError, Link, Node, Project, describe
+from wdnlab.epanet.toolkit import Count, EpanetError, Link, Node, Project
 from wdnlab.network.edits import scenario_text
 from wdnlab.network.elements import Action, Pump, Valve
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import DAY, HOUR, Array
 
-_UNBALANCED = 1  # a warning
-_CLOSED, _ACTIVE = 2, 4  # EPANET's link states; those below 2 are closed for the moment only
+_TRIALS_OPTION, _UNBALANCED_OPTION = 0, 14  # EPANET's codes
 
 
 class Plant:
-    """EPANET, stepped. Unless it is ``steered``, it keeps exactly the file's own time steps."""
+    """EPANET, stepped. Only if it is ``steered`` does it take orders.
+
+    Until its first order, a steered plant does exactly what any other does.
+    """
 
     def __init__(self, scenario: Scenario, *, steered: bool) -> None:
         self.scenario = scenario
         self.network = network = read_network(scenario_text(scenario, real=True))
-        inp, throttles = plant_file(scenario, network, steered=steered)
+        inp, throttles = plant_file(scenario, network)
         self.en = Project(str(inp))
         nodes = {name: i for i, name in enumerate(self.en.ids("node", Count.NODES), 1)}
         self._index = {name: i for i, name in enumerate(self.en.ids("link", Count.LINKS), 1)}
@@ -54,7 +58,7 @@ class Plant:
         self._starts: dict[int, Array] = defaultdict(lambda: np.zeros(len(self._pumps)))
         self._mean_flows: dict[str, float] = {}
         self._warnings = 0
-        self._unbalanced: list[int] = []
+        self._meter, self._log = Meter(self.en, network, self._nodes, self._links), Log()
         self.en.call("openH")
         self.en.call("initH", 0)
         self._record_tanks()
@@ -73,12 +77,19 @@ class Plant:
     @property
     def message(self) -> str:
         """Why EPANET gave up, or else why its figures are in doubt; empty if all is well."""
-        if self.failure or not self._unbalanced:
+        unbalanced = next((i for i in self._log.incidents if i.kind == "unbalanced"), None)
+        if self.failure or not unbalanced:
             return self.failure
         return (
-            f"EPANET could not balance the network in {len(self._unbalanced)} of its steps, first "
-            f"at hour {self._unbalanced[0] / HOUR:.2f}, so these figures may be far off."
+            f"EPANET could not balance the network for {unbalanced.seconds / HOUR:.3g} h, first "
+            f"at hour {unbalanced.first / HOUR:.2f}, so these figures may be far off."
         )
+
+    @property
+    def required_head(self) -> float:
+        """The pressure head at which pressure-driven demand is met in full; 0 if it is fixed."""
+        _, _, required, _ = self.en.get("demandmodel", out="iddd")
+        return float(required * self.network.pressure_unit * self.network.pressure_driven)
 
     def state(self) -> State:
         network = self.network
@@ -97,6 +108,9 @@ class Plant:
     def step(self, orders: Mapping[str, Order], openness: Mapping[str, float]) -> None:
         """Run one control step. Pumps without an order follow the file's rules."""
         begin, step = self.now, self.scenario.step
+        if orders or min(openness.values(), default=1) < 1:
+            self.en.call("setoption", _TRIALS_OPTION, float(TRIALS))
+            self.en.call("setoption", _UNBALANCED_OPTION, float(EXTRA_TRIALS))
         for name, switch in self._switches.items():
             if name in orders:
                 order = orders[name]
@@ -104,8 +118,11 @@ class Plant:
                 running = {on: order.speed, off: 0.0} if off > on else {}
                 switch.hold({t: s for t, s in ({begin: 0.0} | running).items() if t < begin + step})
                 self._held.add(name)
-            elif name not in self._openness:
-                switch.release(begin)
+            elif switch.held and name not in self._openness:
+                span = (switch.taken_at, begin)
+                switch.release(
+                    resumed_speed(self.network, name, switch.taken_setting, span, self._level_at)
+                )
         for valve in self._valves if self._switches else ():
             self._openness[valve.id] = openness.get(valve.id, 1.0)
             self._switches[valve.id].hold(
@@ -151,6 +168,13 @@ class Plant:
             map_status=table("map_status", len(self._links), np.int8),
             held=np.array([pump.id in self._held for pump in network.pumps], dtype=bool),
             warnings=self._warnings,
+            water=Water(
+                unmet=np.array(rows["unmet"], dtype=float),
+                leakage=np.array(rows["leakage"], dtype=float),
+                source_flow=table("source_flow", len(network.sources)),
+                tank_inflow=table("tank_inflow", tanks),
+            ),
+            incidents=self._log.incidents,
         )
 
     def _hydraulic_step(self) -> None:
@@ -159,22 +183,31 @@ class Plant:
         try:
             warning = self.en.call("runH", c.byref(clock))
             head = self.en.values(Node.HEAD, self._nodes) * self._metre
-            row, served = self._measure(head)
+            pressure = (head - self._elevation)[: len(self.network.junctions)]
+            reading = self._meter.read(self.now, pressure, warning)
+            row = self._measure(head, reading)
             next_map = len(self._rows["map_head"]) * self.scenario.step
             maps = (
                 self._map(head) if next_map < self.now + self.network.times.hydraulic_step else {}
             )
             self.en.call("nextH", c.byref(length))
         except EpanetError as error:
-            self.failure = f"EPANET stopped at hour {self.now / HOUR:.2f}. {error}."
+            self.failure = (
+                f"EPANET stopped at hour {self.now / HOUR:.2f}. {error}. Look for a part of the "
+                "network that closed links leave without any tank or reservoir."
+            )
             return
-        if not length.value:
-            self.failure = f"EPANET stopped at hour {self.now / HOUR:.2f}. {describe(warning)}"
+        if not length.value:  # EPANET halts for one reason only
+            self.failure = (
+                f"EPANET stopped at hour {self.now / HOUR:.2f}, because it could not balance the "
+                f"network in {self.en.number('option', _TRIALS_OPTION):g} trials. To get past "
+                f"this, write 'Trials {TRIALS}' and 'Unbalanced Continue {EXTRA_TRIALS}' in the "
+                "file's [OPTIONS]."
+            )
             return
         self._warnings += warning > 0
-        if warning == _UNBALANCED:
-            self._unbalanced.append(self.now)
-        np.minimum(self._lowest, served, out=self._lowest)
+        self._log.add(reading.troubles, self.now, self.now + length.value)
+        np.minimum(self._lowest, reading.pressure, out=self._lowest)
         if self.now:
             started = (row["power"] > RUNNING) & (self._rows["power"][-1] <= RUNNING)
             self._starts[self.now // DAY] += started
@@ -188,12 +221,9 @@ class Plant:
             self._rows[key].append(value)
         self._record_tanks()
 
-    def _measure(self, head: Array) -> tuple[dict[str, Any], Array]:
-        """This instant's row of the record, and the pressure of each junction with demand."""
+    def _measure(self, head: Array, reading: Reading) -> dict[str, Any]:
+        """This instant's row of the record."""
         en, network = self.en, self.network
-        junctions = len(network.junctions)
-        demand = en.values(Node.DEMAND, self._nodes[:junctions]) * self._flow
-        served = np.where(demand > 0, (head - self._elevation)[:junctions], np.inf)
         pumps = slice(len(network.pipes), len(network.pipes) + len(network.pumps))
         valves = [self._index[valve.id] for valve in self._valves]
         return {
@@ -203,14 +233,15 @@ class Plant:
             "power": en.values(Link.ENERGY, self._pumps),
             "openness": list(self._openness.values()),
             "valve_flow": en.values(Link.FLOW, valves) * self._flow,
-            "demand": demand[demand > 0].sum(),
-            "pressure": served.min(initial=np.inf),
-        }, served
+            "demand": reading.received,
+            "pressure": reading.pressure.min(initial=np.inf),
+            **reading.water,
+        }
 
     def _map(self, head: Array) -> dict[str, Any]:
         state = self.en.values(Link.STATE, self._links)
         flow = self.en.values(Link.FLOW, self._links) * self._flow
-        status = np.where(state == _ACTIVE, 2, state > _CLOSED)
+        status = np.where(state == ACTIVE, 2, state > CLOSED)
         return {
             "map_head": head.astype(np.float32),
             "map_flow": flow.astype(np.float32),
@@ -226,8 +257,13 @@ class Plant:
         floors = np.array([tank.elevation for tank in self.network.tanks])
         return np.asarray(self.en.values(Node.HEAD, self._tanks) * self._metre - floors)
 
+    def _level_at(self, tank: str, time: int) -> float:
+        column = self.network.node_index[tank] - len(self.network.junctions)
+        levels = [row[column] for row in self._rows["level"]]
+        return float(np.interp(time, self._rows["time"], levels))
+
     def _speeds(self) -> Array:
-        stopped = self.en.values(Link.STATE, self._pumps) == _CLOSED
+        stopped = self.en.values(Link.STATE, self._pumps) == CLOSED
         return np.where(stopped, 0.0, self.en.values(Link.SETTING, self._pumps))
 
     def _setting(self, name: str) -> Action:
@@ -236,9 +272,9 @@ class Plant:
             float(self.en.values(what, index)[0]) for what in (Link.STATE, Link.SETTING)
         )
         if isinstance(link, Pump):
-            return Action(name, state != _CLOSED, setting * (state != _CLOSED))
+            return Action(name, state != CLOSED, setting * (state != CLOSED))
         # A valve that is fixed open or closed reports a setting of 0.
-        if isinstance(link, Valve) and link.kind != "GPV" and (setting or state == _ACTIVE):
+        if isinstance(link, Valve) and link.kind != "GPV" and (setting or state == ACTIVE):
             unit = {"FCV": self._flow, "TCV": 1.0}.get(link.kind, self.network.pressure_unit)
             return Action(name, True, setting * unit)
-        return Action(name, state != _CLOSED, math.nan)
+        return Action(name, state != CLOSED, math.nan)

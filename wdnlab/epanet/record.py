@@ -15,13 +15,46 @@ RUNNING = 1e-3
 CUT_OFF = -1000.0
 
 
+@dataclass(frozen=True)
+class Incident:
+    """One kind of trouble at one element, over a whole run.
+
+    Attributes:
+        kind: At a junction, ``cut_off``, ``short`` (of pressure-driven demand) or
+            ``negative_pressure``. At a pump, ``pump_head`` (it cannot lift the water) or
+            ``pump_flow`` (it is past its curve). At a valve, ``valve`` (it cannot reach its
+            setting). Of EPANET's solver, ``unbalanced`` or ``unstable``.
+        element: Its ID; empty for the incident that stands for all elements together.
+        first: When it began, in seconds.
+        last: When it ended for the last time.
+        seconds: How long it lasted in all.
+    """
+
+    kind: str
+    element: str
+    first: int
+    last: int
+    seconds: int
+
+
+@dataclass(frozen=True, eq=False)
+class Water:
+    """The water that ``Record.demand`` leaves out, in m³/s, for each of EPANET's steps."""
+
+    unmet: Array  #: demand that was cut off, or short of pressure
+    leakage: Array  #: through emitters
+    source_flow: Array  #: from each of ``Network.sources``; negative while it is being filled
+    tank_inflow: Array  #: into each tank
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """Arrays in SI with time along the first axis, and elements in the network's order.
 
     EPANET shortens a step whenever something switches. ``time`` and the tanks' arrays have a
     row for each instant, the last included; a row of the others holds until the next instant.
-    The ``map_`` arrays have one row for the start of each control step.
+    The ``map_`` arrays have one row for the start of each control step. Pressures are heads
+    above the junction: times the specific gravity, they are metres of water.
     """
 
     time: Array
@@ -34,14 +67,16 @@ class Record:
     price: Array
     openness: Array  #: of each throttled valve
     valve_flow: Array  #: of each throttled valve
-    demand: Array  #: the total served
+    demand: Array  #: the total that customers received
     pressure: Array  #: the lowest at a junction with demand
     lowest_pressure: Array  #: of each junction while it had demand; infinite if it never had
     map_head: NDArray[np.float32]
     map_flow: NDArray[np.float32]
     map_status: NDArray[np.int8]  #: 0 closed, 1 open, 2 a valve that is regulating
     held: Mask  #: the pumps that were ever taken from the file's rules
-    warnings: int
+    warnings: int  #: the number of steps in which EPANET warned
+    water: Water | None = None  #: None in a study that release 1 saved
+    incidents: tuple[Incident, ...] = ()
 
     @property
     def hours(self) -> Array:
@@ -53,6 +88,14 @@ class Record:
         """Whether each pump started at each instant. One that runs from time 0 has not."""
         running = self.power > RUNNING
         return running & ~np.concatenate([running[:1], running[:-1]])
+
+    def total(self, flow: Array) -> Array:
+        """The m³ over the whole run of a flow in m³/s, with or without an axis of elements."""
+        return np.asarray(np.diff(self.time) @ flow)
+
+    def incident(self, kind: str) -> Incident | None:
+        """The trouble of one kind at all elements together, if there was any."""
+        return next((i for i in self.incidents if i.kind == kind and not i.element), None)
 
     def means(self, values: Array, edges: Array) -> Array:
         """The mean of a steps × elements array between successive times."""

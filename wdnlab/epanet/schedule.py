@@ -9,14 +9,15 @@ import numpy as np
 from wdnlab.epanet.reader import read_network
 from wdnlab.epanet.record import Record
 from wdnlab.network.edits import remove_rules, scenario_text
-from wdnlab.network.elements import Valve
+from wdnlab.network.elements import Times, Valve
 from wdnlab.network.inp import Inp, hours, starts
 from wdnlab.network.network import Network
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import Array
 
 #: A file's own limit on EPANET's iterations suits its rules, which switch one pump at a time.
-TRIALS = 500
+#: Once a controller acts, EPANET gets this many, and then some more with every status fixed.
+TRIALS, EXTRA_TRIALS = 500, 20
 
 
 def throttled(scenario: Scenario) -> list[Valve]:
@@ -28,22 +29,15 @@ def throttle_setting(valve: Valve, openness: float) -> float:
     return valve.throttle * (1 / openness**2 - 1)
 
 
-def plant_file(
-    scenario: Scenario, network: Network, *, steered: bool
-) -> tuple[Inp, dict[str, str]]:
-    """The network's text made ready for a controller, and the throttle added to each valve.
+def plant_file(scenario: Scenario, network: Network) -> tuple[Inp, dict[str, str]]:
+    """The text that the plant runs, and the throttle added to each valve.
 
-    EPANET ends a step at each report time, which is used to make it stop at each control step.
-    It has no setting for a GPV's openness, so a throttle control valve is put in series.
+    It is the same under the rules and under any controller, so that EPANET takes the same time
+    steps in both. EPANET has no setting for a GPV's openness, so a throttle control valve is put
+    in series.
     """
     inp, throttles, outlets = Inp(network.text), {}, {}
-    if not steered:
-        return inp, {}
-    inp.set("TIMES", "Report Timestep", hours(math.gcd(network.times.report_step, scenario.step)))
-    inp.set("TIMES", "Report Start", 0)
-    inp.set("OPTIONS", "Trials", TRIALS)
-    inp.edit("OPTIONS", lambda row: None if starts(row, "UNBA") else row)
-    inp.add("OPTIONS", [["Unbalanced", "Continue", 20]])
+    _set_time_steps(inp, network.times, scenario.step)
     for valve in throttled(scenario):
         node = inp.unused("throttle", "JUNCTIONS", "TANKS", "RESERVOIRS")
         throttles[valve.id] = link = inp.unused("throttle", "PIPES", "PUMPS", "VALVES")
@@ -58,11 +52,28 @@ def plant_file(
     return inp, throttles
 
 
+def _set_time_steps(inp: Inp, times: Times, control_step: int) -> None:
+    """Make EPANET end a step at each control step and pattern step, as it does at each report."""
+    stops = [times.report_step, control_step]
+    if times.pattern_start:  # EPANET 2.2 then misses the pattern steps, and so changes of price
+        stops += [times.pattern_step, times.pattern_start]
+    inp.set("TIMES", "Report Timestep", hours(math.gcd(*stops)))
+    inp.set("TIMES", "Report Start", 0)
+    # Left out, the rule step would shrink with the hydraulic step.
+    inp.set("TIMES", "Rule Timestep", hours(times.rule_step))
+
+
 def schedule_text(scenario: Scenario, record: Record) -> str:
     """A standalone ``.inp`` with the demand, tariff and pump schedule of a recorded run."""
     network = read_network(scenario_text(scenario, real=True))
     steered = bool(record.held.any() or (record.openness < 1).any())
-    inp, throttles = plant_file(scenario, network, steered=steered)
+    inp, throttles = plant_file(scenario, network)
+    if steered:
+        inp.set("OPTIONS", "Trials", TRIALS)
+        inp.edit("OPTIONS", lambda row: None if starts(row, "UNBA") else row)
+        inp.add("OPTIONS", [["Unbalanced", "Continue", EXTRA_TRIALS]])
+    elif record.water is None:  # release 1 ran the rules with the file's own time steps
+        inp = Inp(network.text)
     inp.set("TIMES", "Duration", hours(min(int(record.time[-1]), scenario.duration)))
     held = {p.id: record.speed[:, i] for i, p in enumerate(network.pumps) if record.held[i]}
     remove_rules(inp, held)

@@ -6,6 +6,7 @@ import ctypes as c
 from collections.abc import Iterator
 from typing import Any
 
+from wdnlab.epanet.accounts import CLOSED
 from wdnlab.epanet.toolkit import Count, Link, Project
 
 _TIMER = 2
@@ -21,8 +22,9 @@ class Switch:
     def __init__(self, project: Project, link: int) -> None:
         self.en, self.link = project, link
         self.held = False
+        self.taken_at = 0  #: when the link was last taken from its rules, in seconds
+        self.taken_setting = 0.0  #: its setting then; 0 if it was closed
         self._rules = list(self._find_rules())
-        self._setting = 0.0
         self._timers = []
         for _ in range(3):
             index = c.c_int()
@@ -32,20 +34,22 @@ class Switch:
     def hold(self, settings: dict[int, float]) -> None:
         """Silence the link's rules, and give it these settings at these times."""
         if not self.held:
-            self._setting = float(self.en.values(Link.SETTING, [self.link])[0])
-            self._setting *= float(self.en.values(Link.STATE, [self.link])[0]) != 2
+            closed = self.en.values(Link.STATE, [self.link])[0] == CLOSED
+            setting = float(self.en.values(Link.SETTING, [self.link])[0])
+            self.taken_at, self.taken_setting = min(settings), 0.0 if closed else setting
             for silence, _ in self._rules:
                 self.en.call(*silence)
             self.held = True
         self._set_timers(settings)
 
-    def release(self, now: int) -> None:
-        """Hand the link back. One without rules returns to the setting that it had."""
-        if self.held:
-            for _, restore in self._rules:
-                self.en.call(*restore)
-            self._set_timers({} if self._rules else {now: self._setting})
-            self.held = False
+    def release(self, setting: float | None) -> None:
+        """Hand the link back to its rules: at a setting, or with None, as it is."""
+        for _, restore in self._rules:
+            self.en.call(*restore)
+        self._set_timers({})
+        if setting is not None:
+            self.en.call("setlinkvalue", self.link, Link.SETTING, float(setting))
+        self.held = False
 
     def _set_timers(self, settings: dict[int, float]) -> None:
         entries = [*settings.items(), *[(_NEVER, 0.0)] * len(self._timers)]

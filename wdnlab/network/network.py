@@ -56,6 +56,17 @@ class Network:
         return (*self.pipes, *self.pumps, *self.valves)
 
     @cached_property
+    def sources(self) -> tuple[Reservoir | Junction, ...]:
+        """Where water can enter: the reservoirs, and junctions whose demand can be negative."""
+        spans = {name: (min(values), max(values)) for name, values in self.patterns.items()}
+
+        def can_inject(junction: Junction) -> bool:
+            ends = ((d.base, spans[d.pattern] if d.pattern else (1.0,)) for d in junction.demands)
+            return any(base * factor < 0 for base, factors in ends for factor in factors)
+
+        return (*self.reservoirs, *filter(can_inject, self.junctions))
+
+    @cached_property
     def node_index(self) -> dict[str, int]:
         return {node.id: i for i, node in enumerate(self.nodes)}
 

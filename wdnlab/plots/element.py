@@ -63,8 +63,10 @@ def figure(runs: Sequence[Run], index: int, units: Units, step: int | None = Non
         panel.limit(run.safety[element.id] / units.length.size, whole, "Safety", showlegend=True)
     elif isinstance(element, Junction):
         ground, unit = element.elevation, units.pressure
-        panel = history(name, "Pressure", unit, (0, 1), lambda r: r.map_head[:, index] - ground)
-        if np.isfinite(limit := run.min_pressure[index]):
+        panel = history(
+            name, "Pressure", unit, (0, 1), lambda r: run.as_pressure(r.map_head[:, index] - ground)
+        )
+        if np.isfinite(limit := float(run.as_pressure(run.min_pressure[index]))):
             panel.limit(limit / unit.size, whole, "Limit", showlegend=True)
     elif link < 0:
         history(name, "Head", units.length, (0, 1), lambda record: record.map_head[:, index])

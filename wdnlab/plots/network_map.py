@@ -56,7 +56,8 @@ class _Map:
         self.status = run.record.map_status[step]
         self.large = len(network.links) > LARGE
         ground = np.array([junction.elevation for junction in network.junctions])
-        every = (run.record.map_head[:, : len(ground)] - ground) / units.pressure.size
+        heads = run.record.map_head[:, : len(ground)] - ground
+        every = run.as_pressure(heads) / units.pressure.size
         low, high = np.maximum(np.percentile(every, [2, 96]), 0)
         self.pressure, self.low, self.high = every[step], low, max(high, low + 1)
         self.scale = float(np.clip(7 / len(network.nodes) ** 0.5, 0.3, 1.4))
@@ -125,7 +126,7 @@ class _Map:
         if self.large:  # the pipes carry the colours, and this is their key
             key = marker | {"color": [self.low]}
             self.panel.add("scatter", x=[None], y=[None], mode="markers", marker=key)
-        spare = pressure - (self.run.min_pressure - 0.05) / unit.size
+        spare = pressure - (self.run.as_pressure(self.run.min_pressure) - 0.05) / unit.size
         if len(short := np.argsort(spare)[: min((spare < 0).sum(), RINGS)]):
             ring = {"symbol": "circle-open", "size": 10 * self.scale + 8, "color": theme.LIMIT}
             self._points(short, pressure[short], tip, ring, "Low pressure")

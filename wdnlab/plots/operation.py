@@ -126,7 +126,8 @@ class _Drawing:
         if what == "level":
             panel.line(hours, run.levels[name].to_numpy() / units.length.size, **style)
         elif what == "pressure":
-            lowest = np.where(np.isfinite(record.pressure), record.pressure, np.nan).round(3)
+            lowest = run.as_pressure(record.pressure)
+            lowest = np.where(np.isfinite(lowest), lowest, np.nan).round(3)
             panel.steps(hours, lowest / units.pressure.size, **style)
         else:
             if what == "speed":

@@ -39,7 +39,8 @@ def with_working_rules(network: Network) -> tuple[Network, list[Note]]:
     if not pumps:
         return network, []
     steps = TRIAL_WORK / (len(network.nodes) + 100)
-    hours = float(np.clip(steps * network.times.hydraulic_step / HOUR, 1, TRIAL_HOURS))
+    step = min(network.times.hydraulic_step, HOUR)
+    hours = int(np.clip(steps * step / HOUR, 1, TRIAL_HOURS))
     own = _try(network, hours)
     if not own.failing:
         return network, []

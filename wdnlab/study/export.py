@@ -60,7 +60,7 @@ def _series(run: Run, units: Units) -> dict[str, Array]:
         "Duration (h)": record.hours,
         "Cost": (record.power * record.price).sum(axis=1) * record.hours,
         f"Demand ({flow.label})": record.demand / flow.size,
-        f"Lowest pressure ({pressure.label})": record.pressure / pressure.size,
+        f"Lowest pressure ({pressure.label})": run.as_pressure(record.pressure) / pressure.size,
     }
     for i, tank in enumerate(network.tanks):
         columns[f"Tank {tank.id} level ({length.label})"] = record.level[:, i] / length.size

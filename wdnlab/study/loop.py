@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import logging
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -15,14 +17,18 @@ from wdnlab.control.protocol import Controller, Forecast, Plan, Planner, Problem
 from wdnlab.control.rules import Rules
 from wdnlab.epanet.plant import Plant
 from wdnlab.epanet.reader import read_network
+from wdnlab.epanet.record import Record
 from wdnlab.errors import InputError, SolveError, Stopped
 from wdnlab.network.edits import scenario_text
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
+from wdnlab.network.units import HOUR, Array
 from wdnlab.study.run import Decision, Run
 
 #: Traces of whole runs are kept up to this size; after that, steps keep their prediction only.
 MAX_TRACE_BYTES = 150_000_000
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,9 @@ def simulate(
 
     Args:
         scenario: What to run.
-        controller: What drives the pumps. A step at which it fails is handed to the rules.
+        controller: What drives the pumps. A step for which it finds no plan is handed to the
+            rules, and so is any error in a controller of your own. An error in a built-in
+            controller ends the run, with the status ``"failed"``.
         progress: Called after each control step, and as the solver works.
         stop: When this is set, the run ends and what was done so far is returned.
     """
@@ -59,6 +67,7 @@ def simulate(
         raise InputError(f"Expected a controller, such as wdnlab.GPMPC(), not {controller!r}.")
     ruled = isinstance(controller, Rules)
     decisions: list[Decision] = []
+    failure = ""
     with Plant(scenario, steered=not ruled or bool(scenario.outages)) as plant:
 
         def report(trace: Trace | None) -> None:
@@ -75,20 +84,28 @@ def simulate(
                 label=controller.label,
                 settings={key: getattr(controller, key) for key in controller.settings()},
                 status="failed"
-                if plant.failure
+                if failure or plant.failure
                 else "finished"
                 if plant.finished
                 else ("stopped" if ended else "running"),
-                message=plant.message,
+                message=failure or plant.message,
                 safety=dict(zip(tanks, problem.safety.tolist(), strict=True)),
                 min_pressure=problem.min_pressure,
                 decisions=tuple(decisions),
                 record=plant.record(),
             )
 
-        problem = dataclasses.replace(pose(scenario, stop), report=report)
-        with contextlib.suppress(Stopped):
-            _control(plant, problem, controller, decisions)
+        problem, halt = _pose(scenario, stop)
+        problem = dataclasses.replace(problem, report=report)
+        try:
+            if halt and not ruled and problem.history.time[-1] < scenario.step:
+                failure = halt  # controllers take their scales and limits from the rules' run
+            else:
+                _control(plant, problem, controller, decisions)
+        except Stopped:
+            pass
+        except _Fault as fault:
+            failure = f"{controller.label} stopped at hour {plant.now / HOUR:.2f}, {fault}"
         return result(ended=True)
 
 
@@ -98,19 +115,54 @@ def pose(scenario: Scenario, stop: threading.Event | None = None) -> Problem:
     The limits come from an undisturbed run under the file's own rules, so that they stay the
     same whatever goes wrong, and whichever trigger levels are tried.
     """
+    return _pose(scenario, stop)[0]
+
+
+def _pose(scenario: Scenario, stop: threading.Event | None) -> tuple[Problem, str]:
+    """The problem, and why EPANET halted the rules' run, if it did."""
     known = scenario.replace(bursts=(), seed=0)
     with Plant(known.replace(demand_error=0, outages=(), triggers={}), steered=False) as plant:
         while not plant.finished and not (stop and stop.is_set()):
             plant.step({}, {})
-        history = plant.record()
+        history, required_head = plant.record(), plant.required_head
     network = read_network(scenario_text(known, real=False))
     lowest = zip(network.tanks, history.level.min(axis=0), strict=True)
     safety = [scenario.safety.get(tank.id, level) for tank, level in lowest]
-    pressure = np.minimum(scenario.min_pressure, history.lowest_pressure)
-    pressure[np.isinf(history.lowest_pressure)] = -np.inf
-    for junction, limit in scenario.junction_pressure.items():
-        pressure[network.node_index[junction]] = limit
-    return Problem(known, network, np.array(safety, dtype=float), pressure, history)
+    limits = _pressure_limits(scenario, history, required_head)
+    return Problem(known, network, np.array(safety, dtype=float), limits, history), plant.failure
+
+
+def _pressure_limits(scenario: Scenario, history: Record, required_head: float) -> Array:
+    """Each junction's limit, as metres of head above it; minus infinity if it has no demand."""
+    network = scenario.network
+    limits = np.minimum(scenario.min_pressure / network.specific_gravity, history.lowest_pressure)
+    if network.pressure_driven:
+        # Below the required pressure a controller would save by delivering less. Where the
+        # rules never reach that pressure, the limit is the highest that they do reach.
+        ground = np.array([junction.elevation for junction in network.junctions])
+        highest = history.map_head[:, : len(ground)].max(axis=0, initial=-np.inf) - ground
+        limits = np.maximum(limits, np.minimum(required_head, highest))
+    limits[np.isinf(history.lowest_pressure)] = -np.inf
+    for junction, pressure in scenario.junction_pressure.items():
+        limits[network.node_index[junction]] = pressure / network.specific_gravity
+    return np.asarray(limits)
+
+
+class _Fault(Exception):
+    """A programming error in a built-in controller. Its text says what and where."""
+
+    def __init__(self, error: Exception) -> None:
+        log.debug("An error in a built-in controller", exc_info=error)
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        super().__init__(
+            f"because of an error in wdnlab itself: {type(error).__name__}: {error} "
+            f"({Path(place.filename).name}, line {place.lineno}). Check that the installed "
+            "packages have the versions that wdnlab asks for, and if they do, report the error."
+        )
+
+
+def _is_built_in(controller: Controller) -> bool:
+    return type(controller).__module__.startswith(("wdnlab.control.", "wdnlab.study."))
 
 
 def _control(
@@ -120,10 +172,11 @@ def _control(
     window = np.arange(getattr(controller, "horizon", 24) + 1) * float(scenario.step)
     problem.report(None)
     began, traced = time.perf_counter(), 0
-    planner = controller.start(problem) if problem.pumps or problem.valves else Rules()
+    built_in = _is_built_in(controller)
+    planner = _start(controller, problem, built_in)
     while not plant.finished:
         state = plant.state()
-        plan, fallback = _decide(planner, state, Forecast(problem, state.time + window))
+        plan, fallback = _decide(planner, state, Forecast(problem, state.time + window), built_in)
         traced += _size(plan.trace)
         if traced > MAX_TRACE_BYTES:
             plan = dataclasses.replace(plan, trace=None)
@@ -135,7 +188,18 @@ def _control(
         began = time.perf_counter()
 
 
-def _decide(planner: Planner, state: State, forecast: Forecast) -> tuple[Plan, str]:
+def _start(controller: Controller, problem: Problem, built_in: bool) -> Planner:
+    try:
+        return controller.start(problem) if problem.pumps or problem.valves else Rules()
+    except (Stopped, InputError):
+        raise
+    except Exception as error:
+        if built_in:
+            raise _Fault(error) from error
+        raise
+
+
+def _decide(planner: Planner, state: State, forecast: Forecast, built_in: bool) -> tuple[Plan, str]:
     """The controller's plan, or an empty one and the reason why the rules take this step."""
     try:
         plan = planner.plan(state, forecast)
@@ -145,6 +209,9 @@ def _decide(planner: Planner, state: State, forecast: Forecast) -> tuple[Plan, s
     except SolveError as error:
         return Plan({}), str(error) or "The controller found no plan."
     except Exception as error:  # a student's controller may fail in any way
+        # A singular matrix is a solve that failed, and no programming error.
+        if built_in and not isinstance(error, np.linalg.LinAlgError):
+            raise _Fault(error) from error
         return Plan({}), f"{type(error).__name__}: {error}"
     return plan, ""
 

@@ -9,6 +9,8 @@ def migrate(study: Data, version: int) -> None:
     """Change a study's plain data, in place, from format ``version`` to the current format."""
     if version < 2:
         for run in study["runs"]:
+            # Version 1 kept no accounts of the water, and only counted EPANET's warnings.
+            run["record"] |= {"water": None, "incidents": []}
             for decision in run["decisions"]:
                 _plan_to_version_2(decision["plan"])
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wdnlab.control.protocol import Plan
-from wdnlab.epanet.record import Record
+from wdnlab.epanet.record import CUT_OFF, Record
 from wdnlab.epanet.schedule import schedule_text
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import HOUR, Array
@@ -43,7 +43,7 @@ class Run:
         status: ``"finished"``, ``"running"``, ``"stopped"`` by the user, or ``"failed"``.
         message: Why it failed, or why its figures are in doubt; usually empty.
         safety: Tank → the safety level that it was held to.
-        min_pressure: Each junction's pressure limit.
+        min_pressure: Each junction's pressure limit, as metres of head above it.
         decisions: One for each control step.
         record: The arrays behind the tables.
     """
@@ -96,13 +96,23 @@ class Run:
 
     @property
     def pressures(self) -> pd.DataFrame:
-        """The pressure in metres at every node at the start of each control step."""
-        return self.heads - np.array([node.elevation for node in self.scenario.network.nodes])
+        """The pressure in metres of water at every node at the start of each control step."""
+        network = self.scenario.network
+        ground = np.array([node.elevation for node in network.nodes])
+        return (self.heads - ground) * network.specific_gravity
 
     @property
     def flows(self) -> pd.DataFrame:
         """The flow in every link at the start of each control step."""
         return self._by_step(self.record.map_flow, self.scenario.network.links)
+
+    def as_pressure(self, head: Any) -> Array:
+        """Heads above junctions as pressures in metres of water.
+
+        A junction that is cut off has no pressure, so it gets 0 for EPANET's huge negative number.
+        """
+        gravity = self.scenario.network.specific_gravity
+        return np.where(np.isfinite(head) & (head < CUT_OFF), 0.0, head * gravity)
 
     def to_inp(self) -> str:
         """A standalone ``.inp`` with the demand, tariff and pump schedule that really ran."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from wdnlab.control.protocol import Plan, Prediction
 from wdnlab.epanet.reader import read_network
-from wdnlab.epanet.record import Record
+from wdnlab.epanet.record import Incident, Record, Water
 from wdnlab.epanet.trial import check_survives
 from wdnlab.network.guard import guard
 from wdnlab.network.network import Network
@@ -45,6 +45,14 @@ RECORD = {
     "held": ("pumps",),
 }
 
+#: The same for the record's accounts of the water.
+WATER = {
+    "unmet": ("intervals",),
+    "leakage": ("intervals",),
+    "source_flow": ("intervals", "sources"),
+    "tank_inflow": ("intervals", "tanks"),
+}
+
 #: The keys under which each class's plain attributes are stored.
 KEYS: dict[type, Sequence[str]] = {
     Scenario: (
@@ -59,6 +67,8 @@ KEYS: dict[type, Sequence[str]] = {
     Note: ("kind", "text"),
     Run: ("controller", "label", "settings", "status", "message", "safety", "min_pressure"),
     Record: (*RECORD, "warnings"),
+    Water: tuple(WATER),
+    Incident: ("kind", "element", "first", "last", "seconds"),
     Decision: ("time", "seconds", "fallback"),
     Plan: ("valves", "trace", "converged", "warning", "origin"),
     Prediction: ("time", "levels", "speeds", "run_fraction"),
@@ -105,7 +115,7 @@ def read_scenario(data: Data, networks: list[str]) -> Scenario:
 def write_run(run: Run, networks: list[str]) -> Data:
     return _write(Run, run) | {
         "scenario": write_scenario(run.scenario, networks),
-        "record": _write(Record, run.record),
+        "record": _write_record(run.record),
         "decisions": [_write(Decision, d) | {"plan": _write_plan(d.plan)} for d in run.decisions],
     }
 
@@ -114,13 +124,28 @@ def read_run(data: Data, networks: list[str]) -> Run:
     run = Run(
         **_read(Run, data),
         scenario=read_scenario(data["scenario"], networks),
-        record=_build(Record, data["record"]),
+        record=_read_record(data["record"]),
         decisions=tuple(
             Decision(**_read(Decision, d), plan=_read_plan(d["plan"])) for d in data["decisions"]
         ),
     )
     _check(run)
     return run
+
+
+def _write_record(record: Record) -> Data:
+    return _write(Record, record) | {
+        "water": record.water and _write(Water, record.water),
+        "incidents": [_write(Incident, incident) for incident in record.incidents],
+    }
+
+
+def _read_record(data: Data) -> Record:
+    return Record(
+        **_read(Record, data),
+        water=_build(Water, data["water"]),
+        incidents=tuple(_build(Incident, incident) for incident in data["incidents"]),
+    )
 
 
 def _write_plan(plan: Plan) -> Data:
@@ -147,17 +172,20 @@ def _read_plan(data: Data) -> Plan:
 def _check(run: Run) -> None:
     """Refuse a run whose parts do not fit together, before a table or a plot trips over it."""
     network, record = run.scenario.network, run.record
-    kinds = ("tanks", "pumps", "junctions", "nodes", "links")
+    kinds = ("tanks", "pumps", "junctions", "nodes", "links", "sources")
     sizes = {kind: len(getattr(network, kind)) for kind in kinds} | {
         "instants": len(record.time),
         "intervals": len(record.time) - 1,
         "steps": len(record.map_head),
         "throttles": np.shape(record.openness)[-1],
     }
-    for key, axes in RECORD.items():
-        values = getattr(record, key)
+    for key, axes in (RECORD | (WATER if record.water else {})).items():
+        values = getattr(record.water if key in WATER else record, key)
         if values.shape != tuple(sizes[axis] for axis in axes) or values.dtype.kind not in "bif":
             raise ValueError(f"a run's {key} does not fit its network")
+    for incident in record.incidents:
+        if [type(value) for value in vars(incident).values()] != [str, str, int, int, int]:
+            raise ValueError("a run's incidents are not names and times")
     if set(run.safety) != {tank.id for tank in network.tanks}:
         raise ValueError("a run's safety levels do not fit its network")
     if run.min_pressure.shape != record.lowest_pressure.shape:

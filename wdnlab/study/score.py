@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from wdnlab.control.protocol import ORIGINS
-from wdnlab.network.units import HOUR, Array
+from wdnlab.epanet.record import CUT_OFF
+from wdnlab.network.units import Array
 from wdnlab.study.run import Run
 
 #: A tank counts as below its safety level when it is lower by more than this, in metres.
@@ -24,14 +25,16 @@ def scorecard(run: Run) -> dict[str, Any]:
     record, network = run.record, run.scenario.network
     energy = record.power * record.hours[:, None]
     cost = float((energy * record.price).sum())
-    demand = float(record.demand @ record.hours) * HOUR
+    demand = float(record.total(record.demand))
     stored = float((record.volume[-1] - record.volume[0]).sum())
     safety = np.array([run.safety[tank.id] for tank in network.tanks])
     shortfall = safety - record.level
     reached = np.logical_or.accumulate(shortfall <= LEVEL_TOLERANCE, axis=0)
     served = np.isfinite(record.lowest_pressure) & np.isfinite(run.min_pressure)
-    pressure_shortfall = run.min_pressure[served] - record.lowest_pressure[served]
-    lowest = float(record.pressure.min(initial=np.inf))
+    limits, pressures = (
+        run.as_pressure(x[served]) for x in (run.min_pressure, record.lowest_pressure)
+    )
+    lowest = float(run.as_pressure(record.pressure).min(initial=np.inf))
     edges = np.arange(record.time[-1] // run.scenario.step + 1) * run.scenario.step
     flows = np.hstack([record.pump_flow, record.valve_flow])
     changes = np.diff(record.means(flows, edges), axis=0) if len(edges) > 1 else np.zeros(0)
@@ -43,10 +46,12 @@ def scorecard(run: Run) -> dict[str, Any]:
         "energy_kwh": float(energy.sum()),
         "demand_m3": demand,
         "stored_change_m3": stored,
+        **_accounts(run),
+        "hours_cut_off": float(record.hours[record.pressure < CUT_OFF].sum()),
         "hours_below_safety": _hours_below(record.hours, shortfall - LEVEL_TOLERANCE, reached),
         "safety_shortfall_m": float((shortfall * reached).max(initial=0.0)),
         "min_pressure_m": lowest if math.isfinite(lowest) else None,
-        "pressure_shortfall_m": float(pressure_shortfall.max(initial=0.0)),
+        "pressure_shortfall_m": float((limits - pressures).max(initial=0.0)),
         "pump_starts": int(record.started.sum()),
         "safety_objective": float((np.maximum(record.at(shortfall, edges)[1:], 0) ** 2).sum()),
         "smoothness_objective": float((changes**2).sum()),
@@ -81,6 +86,45 @@ def saving(baseline: Run, run: Run) -> float | None:
     if not before or after is None or abs(baseline.hours - run.hours) > 1e-6:
         return None
     return float((before - after) / abs(before))
+
+
+def tank_errors(run: Run) -> tuple[Array, Array]:
+    """For each tank, the m³ that it gave without holding them, and the m³ that it did not keep.
+
+    The second is a spill if the tank may overflow. All else is an error of EPANET's, which can
+    leave the pipe of an empty or a full tank open.
+    """
+    record = run.record
+    if record.water is None:
+        return np.zeros(record.level.shape[1]), np.zeros(record.level.shape[1])
+    inflow = record.water.tank_inflow
+    gained = np.diff(record.volume, axis=0) - inflow * np.diff(record.time)[:, None]
+    # EPANET counts in whole seconds, and fills or empties a tank that is within one of it.
+    gained[np.abs(gained) <= 2 * np.abs(inflow) + 1e-6] = 0
+    return np.maximum(gained, 0).sum(axis=0), np.maximum(-gained, 0).sum(axis=0)
+
+
+def _accounts(run: Run) -> dict[str, Any]:
+    """The m³ that came from each source, and those that did not go to customers or into storage.
+
+    Sources + imbalance = demand + leakage + spill + change in storage.
+    """
+    record, water, network = run.record, run.record.water, run.scenario.network
+    if water is None:
+        return dict.fromkeys(("unmet_m3", "leakage_m3", "spill_m3", "imbalance_m3", "sources"))
+    supplied = record.total(water.source_flow)
+    leakage = float(record.total(water.leakage))
+    overflows = np.array([tank.overflows for tank in network.tanks], dtype=bool)
+    spill = float(tank_errors(run)[1][overflows].sum())
+    stored = (record.volume[-1] - record.volume[0]).sum()
+    used = record.total(record.demand) + leakage + spill + stored
+    return {
+        "unmet_m3": float(record.total(water.unmet)),
+        "leakage_m3": leakage,
+        "spill_m3": spill,
+        "imbalance_m3": float(used - supplied.sum()),
+        "sources": {s.id: float(x) for s, x in zip(network.sources, supplied, strict=True)},
+    }
 
 
 def _applied(run: Run) -> dict[str, int] | None:

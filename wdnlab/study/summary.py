@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdnlab.epanet.record import CUT_OFF
 from wdnlab.network.units import Units
 from wdnlab.study.run import Run
 from wdnlab.study.score import LEVEL_TOLERANCE, saving, scorecard
@@ -140,7 +139,7 @@ def _faults(run: Run, units: Units) -> list[str]:
     tanks = card["tanks"].items()
     if short := [name for name, t in tanks if t["max_m"] < t["safety_m"] - LEVEL_TOLERANCE]:
         faults.append(f"tank {_listed(short)} never reached its safety level")
-    if (card["min_pressure_m"] or 0) < CUT_OFF:
+    if card["hours_cut_off"]:
         faults.append("some demand was cut off from all supply")
     elif card["pressure_shortfall_m"] > PRESSURE_TOLERANCE:
         depth = card["pressure_shortfall_m"] / units.pressure.size

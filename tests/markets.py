@@ -80,6 +80,23 @@ def entsoe_new(rows, clock="CET/CEST"):
             yield f'"{span}","BZN|DE-LU","Sequence Sequence {n}","{shown:.2f}","",""'
 
 
+def entsoe_old_sheet(rows):
+    """The old workbook, which has a block for each day."""
+    yield from ("Day-ahead Prices;", "01.01.2025 00:00 - 01.01.2026 00:00 - CET/CEST;")
+    for day, today in by_day(on_the_wall(rows)):
+        yield from (";", f"{day:%d.%m.%Y};", ";BZN|FR", "MTU;Day-ahead Price", ";[EUR/MWh]")
+        for start, end, value in today:
+            yield f"{start:%H:%M} - {end:%H:%M};{'' if value is None else value}"
+
+
+def entsoe_new_sheet(rows):
+    """The new workbook, whose header has merged cells and whose title names the clock."""
+    yield from ("Energy Prices;;", "01/01/2025 00:00 - 01/01/2026 00:00 (UTC);;", ";;")
+    yield from ("MTU;BZN|AT;", ";Sequence 1;Sequence 2", ";Price (EUR/MWh);Price (EUR/MWh)")
+    for start, end, value in rows:
+        yield f"{utc(start):%d/%m/%Y %H:%M:%S} - {utc(end):%d/%m/%Y %H:%M:%S};{value};{value + 9}"
+
+
 def nord_pool_old(rows):
     yield from ("Elspot Prices in EUR/MWh;;;;;", "Data was last updated 31-12-2025;;;;;")
     yield ";Hours;SYS;SE3;Tromsø;FRE"
@@ -193,6 +210,28 @@ def aemo(rows):
             yield f"QLD1,{end:%Y/%m/%d %H:%M:%S},{6000 + value:.2f},{value:.2f},TRADE"
 
 
+def aemo_archive(rows):
+    yield "C,NEMP.WORLD,ARCHIVE,AEMO,PUBLIC,2025/12/07,14:00:00,1,MONTHLY"
+    yield "I,TRADING,PRICE,2,SETTLEMENTDATE,RUNNO,REGIONID,RRP,LASTCHANGED"
+    for start, end, value in rows:
+        for region, shown in (("NSW1", value + 7), ("QLD1", value)):
+            stamps = f'"{end:%Y/%m/%d %H:%M:%S}"', f'"{start:%Y/%m/%d %H:%M}:04"'
+            yield f"D,TRADING,PRICE,2,{stamps[0]},1,{region},{shown:.2f},{stamps[1]}"
+    yield 'C,"END OF REPORT",99'
+
+
+def local_date_and_hour(rows):
+    yield "Time (UTC),Local date,Hour,Price per MWh"
+    for start, _, value in rows:
+        yield f"{utc(start):%Y-%m-%d %H:%M},{start:%Y-%m-%d},{start.hour},{value}"
+
+
+def quoted_again(rows):
+    """As a spreadsheet that expects semicolons saves a file with commas."""
+    for line in entsoe_old(rows):
+        yield '"' + line.replace('"', "", 2).replace('"', '""') + '"'
+
+
 def pjm(rows):
     def stamp(t):
         return f"{t.month}/{t.day}/{t.year} {(t.hour - 1) % 12 + 1}:{t:%M:%S %p}"
@@ -228,6 +267,10 @@ MARKETS = {
     "ENTSO-E, UTC": Market(
         lambda rows: entsoe_new(rows, "UTC"), CET, 15, {"zone": "1", "time_zone": CET}
     ),
+    "ENTSO-E, old sheet": Market(entsoe_old_sheet, CET, 60, {}),
+    "ENTSO-E, new sheet": Market(
+        entsoe_new_sheet, CET, 15, {"zone": "Sequence 1", "time_zone": CET}
+    ),
     "Nord Pool, old": Market(nord_pool_old, CET, 60, {"zone": "SE3"}),
     "Nord Pool, HTML": Market(nord_pool_html, CET, 60, {"column": "SE3"}),
     "Nord Pool, new": Market(nord_pool_new, CET, 15, {"zone": "se4"}),
@@ -244,5 +287,8 @@ MARKETS = {
     "OMIE, daily files, quarters": Market(omie_daily_files, CET, 15, {"column": 6, "unit": "MWh"}),
     "OMIE, columns": Market(omie_in_columns, CET, 15, {}),
     "AEMO": Market(aemo, "Australia/Brisbane", 5, {}),
+    "AEMO, archive": Market(aemo_archive, "Australia/Brisbane", 30, {"zone": "QLD1"}),
+    "local date and hour": Market(local_date_and_hour, CET, 60, {}),
+    "quoted again": Market(quoted_again, CET, 60, {}),
     "PJM": Market(pjm, "America/New_York", 60, {"zone": "AECO", "column": "total_lmp_da"}),
 }

@@ -29,7 +29,7 @@ _DATE = (
 )
 _CLOCK = (
     r"(\d{1,3})(?:[:h.](\d\d)(?::(\d\d)(?:[.,]\d+)?)?)? ?(h|hrs?|uhr|[ap]\.? ?m\.?)?"
-    r"(?: ?\(?(?:z|utc|gmt|bst|[cew]es?t|[ecmp][sd]t)\)?)?"
+    r"(?: ?\(?(?:z|utc|gmt|bst|[cew]es?t|[ecmp][sd]t|[cew]et/[cew]est)\)?)?"
 )
 _INSTANT = re.compile(rf"(?:{_DATE}(?:,? |t|$))?(?:{_CLOCK})?")
 _OFFSET = re.compile(r"(.*\d[t ]\d\d?:\d\d(?::[\d.]+)?) ?([+]\d\d(?::?\d\d)?|-\d\d:?[03]0)")

@@ -52,7 +52,8 @@ def _times_and_numbers(columns: list[Column]) -> tuple[list[Column], list[Column
             numeric.remove(column)
     if not numeric:
         raise InputError("There is no column of numbers. Give a time and a value on each line.")
-    if len(numeric) == 1 and not times and numeric[0].counts and _tells_time(numeric[0], False):
+    timed = any(map(_has_time_of_day, times))
+    if len(numeric) == 1 and not timed and numeric[0].counts and _tells_time(numeric[0], False):
         raise InputError("There are times but no values. Give a time and a value on each line.")
     times.sort(key=lambda column: column.position)
     return times, [c for c in numeric if not _is_label(c)] or numeric

@@ -22,6 +22,9 @@ MAX_ROWS = 400_000  # a year of quarter hours for ten zones
 MAX_CELLS = 4_000_000  # about 300 MB while they are read
 MAX_UNZIPPED_BYTES = 100_000_000
 
+#: A whole line of quoted cells, quoted again by a spreadsheet that took it for one cell.
+_WRAPPED = re.compile(r'"[^"]*(""[^"]*)+"')
+
 #: A line's number, and its cells.
 Row = tuple[int, list[str]]
 
@@ -82,6 +85,8 @@ def _text(text: str) -> Sheet:
 def _csv(text: str) -> Sheet:
     lines = text.split("\n")
     _check_size(sum(map(bool, lines)), 0)
+    if all(_WRAPPED.fullmatch(line) for line in lines[:60] if line):
+        lines = [line[1:-1].replace('""', '"') for line in lines]
     stated = re.match(r'"?sep=(.)', lines[0], re.I)
     sample = [line for line in lines if line.strip()][:60]
     separator = stated[1] if stated else max("\t;|, ", key=lambda s: _fit(sample, s))

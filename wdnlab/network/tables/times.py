@@ -61,6 +61,9 @@ def read_times(columns: list[Column], filled: Indices, reading: Reading) -> Time
     clocks = [column for column, rows in read.items() if any(row[0].minutes for row in rows)]
     if not clocks and not numbered:
         clocks = [column for column, rows in read.items() if len(rows) == 1 or len(rows[0]) == 2]
+    local_hours = any("local" in c.header for c in dates if c not in clocks)
+    if numbered and local_hours and all(_zone(column) == "UTC" for column in clocks):
+        dates, clocks = [column for column in dates if column not in clocks], []
     if clocks:
         return _from_clocks(clocks, dates, read, reading)
     days = _days(dates[0], read[dates[0]], reading) if dates else None
@@ -100,6 +103,7 @@ def _from_clocks(
     def ends(column: Column) -> bool:
         return bool(re.search(ENDING, column.header))
 
+    clocks = sorted(clocks, key=ends)  # starts first
     in_utc = [c for c in clocks if _zone(c) == "UTC" or all(r[0].offset == 0 for r in read[c])]
     local = [c for c in clocks if c not in in_utc]
     # A column headed "end", beside a start in UTC, is the end in UTC and not a local time.
@@ -131,6 +135,8 @@ def _from_clocks(
         for i in np.flatnonzero((length > DAY - 60) & (start >= 60)):
             length[i] -= (DAY - 60) * clocks_may_change(int(written[i]))
     named = _zone(column, *[c for c in dates[:1] if c not in clocks])
+    if not named and not twin and "local" not in column.header:
+        named = _zone_in(column.title)
     return Times(
         column, written, days is not None, length, offset, "UTC" if column in in_utc else named
     )
@@ -158,8 +164,11 @@ def _since_day_0(start: Indices, days: Indices | None) -> Indices:
 
 def _zone(*columns: Column) -> str | None:
     """The time zone that these columns' headers name."""
-    headers = " ".join(column.header for column in columns)
-    return next((zone for words, zone in _CLOCKS.items() if re.search(words, headers)), None)
+    return _zone_in(" ".join(column.header for column in columns))
+
+
+def _zone_in(text: str) -> str | None:
+    return next((zone for words, zone in _CLOCKS.items() if re.search(words, text)), None)
 
 
 def _instants(column: Column) -> list[tuple[Instant, ...]]:

@@ -46,7 +46,7 @@ class TariffView(View):
         yield fields.row(
             tariff_menu(session, label="Prices"),
             fields.upload("Upload a tariff", self.file.open, PRICE_FILES, MAX_TABLE_BYTES),
-            *[fields.choice("Day", self.day, options, self.setter("day"))] * (days > 1),
+            *[fields.choice("Show day", self.day, options, self.setter("day"))] * (days > 1),
             fields.note("Times and prices, or a market's own export.", "wdn-help wdn-wide"),
         )
         yield from self.file.describe()

@@ -29,7 +29,7 @@ from wdnlab.network.tables.values import DEMAND, PRICE, multipliers, prices
 from wdnlab.network.tariffs import TARIFFS
 from wdnlab.network.units import Array
 
-MAX_TABLE_BYTES = 40_000_000  # a year of hourly prices for all of PJM's zones is 25 MB
+MAX_TABLE_BYTES = 40_000_000  # a year of hourly prices for all of PJM's zones is about 20 MB
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from wdnlab.network.tables.cells import kind_of
 from wdnlab.network.tables.web import html_rows, json_rows
 
 MAX_ROWS = 400_000  # a year of quarter hours for ten zones
-MAX_CELLS = 4_000_000  # about 300 MB while they are read
+MAX_CELLS = 4_000_000  # a million take about 100 MB while they are read
 MAX_UNZIPPED_BYTES = 100_000_000
 
 #: A whole line of quoted cells, quoted again by a spreadsheet that took it for one cell.

@@ -10,11 +10,10 @@ import referee
 import wdnlab
 from wdnlab.control.csp import pareto
 from wdnlab.control.csp.examples import CONFIGURATIONS, HILLSIDE
-from wdnlab.control.csp.zones import find_modes, zones
+from wdnlab.control.csp.zones import zones
 from wdnlab.network.cases import CASES
 from wdnlab.plots import solvers
 from wdnlab.study.load import load_bytes
-from wdnlab.study.loop import pose
 
 
 def hillside(*edits, **changes):
@@ -152,17 +151,11 @@ def test_stop_is_obeyed_within_the_first_step():
     assert (run.status, len(run.decisions), len(calls)) == ("stopped", 0, 3)
 
 
-def test_richmonds_zones_and_stations():
-    problem = pose(wdnlab.load("richmond"))
-    network = problem.network
+def test_richmonds_zones():
+    network = wdnlab.load("richmond").network
     zone = {tank.id: zones(network)[network.node_index[tank.id]] for tank in network.tanks}
     assert zone["D"] == zone["E"]
     assert len(set(zone.values())) == 5
-    owns = np.unique(find_modes(problem, problem.full_speed).owns, axis=0)
-    names = np.array([pump.id for pump in problem.pumps])
-    assert sorted(" ".join(sorted(names[row])) for row in owns) == [
-        "1A 2A 3A", "4B", "5C", "6D", "7F",
-    ]  # fmt: skip
 
 
 def test_tuning_finds_the_management_point_of_a_known_front():

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from town import CONTROLS, TOWN, adding, changed, loaded
 
 import wdnlab
 from wdnlab import IntegerMPC
+from wdnlab.control.integer import milp
 from wdnlab.network.tariffs import TARIFFS
 from wdnlab.plots import solvers
 from wdnlab.study.save import study_from_bytes, study_to_bytes
@@ -172,24 +174,31 @@ HARD = {"integer_steps": 24, "gap": 0}
 
 
 def test_stop_is_obeyed_inside_branch_and_bound():
-    stop, seen = threading.Event(), []
+    """This search would take hours. It is stopped once branching has raised the bound."""
+    stop = threading.Event()
 
     def progress(now):
-        if now.trace and now.trace["rounds"][-1]["search"]:
-            seen.append(now.trace["rounds"][-1]["search"][-1][0])
-            if seen[-1] > 1:
-                stop.set()
+        search = now.trace["rounds"][-1]["search"] if now.trace else []
+        if search and search[-1][2] > search[0][2]:
+            stop.set()
 
-    scenario, began = wdnlab.load("richmond"), time.monotonic()
-    controller = IntegerMPC(time_limit=3600, **HARD)
-    run = wdnlab.simulate(scenario, controller, progress=progress, stop=stop)
+    controller = IntegerMPC(max_nodes=10**6, time_limit=3600, **HARD)
+    run = wdnlab.simulate(wdnlab.load("richmond"), controller, progress=progress, stop=stop)
     assert (run.status, run.decisions) == ("stopped", ())
-    assert time.monotonic() - began < 300  # far short of the time limit
 
 
-def test_the_time_limit_yields_the_best_plan_so_far_and_says_so():
-    run, _ = replayed(wdnlab.load("richmond").replace(hours=1), time_limit=0.5, **HARD)
+def test_a_hard_search_ends_at_the_limit_on_nodes_and_not_by_the_clock():
+    run, _ = replayed(wdnlab.load("richmond_pruned").replace(hours=1), max_nodes=2, **HARD)
+    plan = run.decisions[0].plan
+    assert (plan.converged, plan.warning) == (False, "")
+    assert all(done["nodes"] <= 2 and not done["timed_out"] for done in plan.trace["rounds"])
+
+
+def test_the_time_limit_yields_the_best_plan_so_far_and_says_so(monkeypatch):
+    monkeypatch.setattr(milp, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 1000))
+    run, _ = replayed(wdnlab.load("richmond").replace(hours=1), **HARD)
     assert not run.decisions[0].plan.converged
+    assert "time limit" in run.decisions[0].plan.warning
     assert "time limit" in solvers.caption(run, 0)
 
 

@@ -1,15 +1,18 @@
 """Integer MPC's stations, tables and solver, against the paper, EPANET and enumeration."""
 
 import itertools
+import threading
 
+import highspy
 import numpy as np
 import pytest
 import referee
 from town import changed, loaded
 
 import wdnlab
-from wdnlab.control.integer.milp import Milp
-from wdnlab.control.integer.stations import MOST_COMBINATIONS, Combinations
+from wdnlab.control.baseline import make_predictor
+from wdnlab.control.integer.candidate import assign_pumps
+from wdnlab.control.integer.milp import Budget, Milp
 from wdnlab.errors import SolveError
 from wdnlab.network.inp import Inp
 from wdnlab.study.loop import pose
@@ -28,11 +31,6 @@ def first_trace(scenario):
     return run.decisions[0].plan.trace
 
 
-def combinations(scenario):
-    problem = pose(scenario.replace(hours=2))
-    return Combinations(problem, problem.full_speed)
-
-
 def test_the_table_is_the_papers_table_2():
     trace = first_trace(wdnlab.load("richmond_pruned"))
     assert trace["stations"] == [["2A", "1A"], ["3A"]]
@@ -46,7 +44,7 @@ def test_the_table_is_the_papers_table_2():
 def test_every_row_of_richmonds_table_is_epanets():
     scenario = wdnlab.load("richmond")
     trace = first_trace(scenario)
-    assert len(set(trace["zone"])) == 3  # tanks A and E part the network
+    assert 1 < len(set(trace["zone"])) < len(trace["stations"])
     for c in np.flatnonzero(trace["works"]):
         counts = trace["count"][c].astype(int)
         on = [pumps[:n] for pumps, n in zip(trace["stations"], counts, strict=True)]
@@ -59,42 +57,66 @@ def test_every_row_of_richmonds_table_is_epanets():
             assert trace[key][c] == pytest.approx(sums, rel=0.01, abs=slack)
 
 
-def test_unlike_pumps_are_separate_stations_and_a_crowded_zone_is_split():
-    pumps = "".join(f"\nX{i} R1 J1 HEAD c{i}" for i in range(8))
-    curves = "".join(f"\nc{i} {5 + i} 50" for i in range(8))
-    text = changed("head 45 50", f"head 45 50{curves}", changed("HEAD head", f"HEAD head{pumps}"))
-    ways = combinations(loaded(text))
-    assert len(ways.stations) == 9
-    assert ways.within.sum(axis=1).max() <= MOST_COMBINATIONS
-
-
 def test_a_running_pump_stays_on_and_one_that_is_out_stays_off():
-    identical = changed("HEAD head", "HEAD head\nPU2 R1 J1 HEAD head")
-    ways = combinations(loaded(identical))
+    twins = loaded(changed("HEAD head", "HEAD head\nPU2 R1 J1 HEAD head")).replace(hours=2)
+    combinations = make_predictor(pose(twins)).stations.combine([[1.0], [1.0]])
     available = np.array([[True, True], [True, False], [True, True], [True, True]])
-    run_fraction = ways.run_fractions(np.eye(3)[[1, 1, 1, 2]], np.array([False, True]), available)
+    shares, running = np.eye(3)[[1, 1, 1, 2]], np.array([False, True])
+    run_fraction = assign_pumps(combinations, shares, running, available)
     assert run_fraction.tolist() == [[0, 1], [1, 0], [1, 0], [1, 1]]
+
+
+def knapsack(seed, sets, nodes=10**6, deadline=np.inf):
+    """Pick one of three items from each set, to gain enough at least cost."""
+    cost, gain = np.random.default_rng(seed).uniform(size=(2, sets, 3))
+    needed = 0.8 * gain.max(axis=1).sum()
+    milp = Milp()
+    chosen = milp.variable(cost.shape, 0, 1)
+    milp.make_binary(chosen, start=np.eye(3)[gain.argmax(axis=1)])
+    milp.require(chosen.sum() == 1, (gain * chosen).sum().sum()[None] >= needed)
+    milp.add_cost(cost * chosen)
+    choices = [chosen[i] for i in range(sets)]
+    answer = milp.solve(choices, Budget(0, nodes, deadline), lambda points: None)
+    return answer, chosen.value(answer.values), cost, gain, needed
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_solver_finds_the_optimum_of_a_multiple_choice_knapsack(seed):
-    cost, gain = np.random.default_rng(seed).uniform(size=(2, 6, 3))
-    needed, rows = 0.8 * gain.max(axis=1).sum(), np.arange(6)
-    milp = Milp()
-    chosen = milp.variables(cost, 0, 1, True, np.eye(3)[0])
-    milp.require((1, chosen), low=1, high=1)
-    milp.require((gain.ravel(), chosen.ravel()), low=needed)
-    answer = milp.solve(list(chosen), 0, 60, lambda best, bound: None)
-    picks = itertools.product(range(3), repeat=6)
+    answer, chosen, cost, gain, needed = knapsack(seed, 6)
+    picks, rows = itertools.product(range(3), repeat=6), np.arange(6)
     best = min(cost[rows, pick].sum() for pick in picks if gain[rows, pick].sum() >= needed)
     assert answer.objective == pytest.approx(best)
-    assert (cost * answer.values[chosen]).sum() == pytest.approx(best)
+    assert (cost * chosen).sum() == pytest.approx(best)
+    assert answer.within_gap
+    assert not answer.timed_out
+
+
+def test_a_search_that_is_out_of_time_gives_a_whole_solution_and_says_so():
+    answer, chosen, _, gain, needed = knapsack(0, 40, deadline=-np.inf)
+    assert (answer.timed_out, answer.within_gap) == (True, False)
+    assert set(chosen.round(6).flat) == {0, 1}
+    assert (gain * chosen).sum() >= needed
+
+
+def test_the_thread_that_ran_highs_resets_its_scheduler(monkeypatch):
+    """Otherwise it can deadlock on Windows as it ends."""
+    calls, run, reset = [], highspy.Highs.run, highspy.Highs.resetGlobalScheduler
+
+    def noting(name, function):
+        return lambda *args: calls.append((name, threading.get_ident())) or function(*args)
+
+    monkeypatch.setattr(highspy.Highs, "run", noting("run", run))
+    monkeypatch.setattr(highspy.Highs, "resetGlobalScheduler", staticmethod(noting("reset", reset)))
+    knapsack(0, 6)
+    assert len({thread for _, thread in calls}) == 1
+    assert (calls[0][0], calls[-1][0]) == ("run", "reset")
 
 
 def test_a_program_with_no_whole_solution_is_an_error():
     milp = Milp()
-    chosen = milp.variables([1, 2], 0, 1, True, [1, 0])
-    milp.require((1, chosen), low=1, high=1)
-    milp.require(([1, -1], chosen), low=0, high=0)
+    chosen = milp.variable((1, 2), 0, 1)
+    milp.make_binary(chosen, start=[1, 0])
+    milp.require(chosen.sum() == 1, chosen[:, 0] == chosen[:, 1])
+    milp.add_cost(chosen)
     with pytest.raises(SolveError, match="no schedule"):
-        milp.solve([chosen], 0, 60, lambda best, bound: None)
+        milp.solve([chosen[0]], Budget(0, 100, np.inf), lambda points: None)

@@ -3,6 +3,7 @@
 import dataclasses
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 
 import wdnlab
 from wdnlab import NonlinearMPC
-from wdnlab.control.nlp import program
+from wdnlab.control.nlp import ipopt, program
 from wdnlab.control.nlp.power import power
 from wdnlab.network.units import Units
 from wdnlab.plots import solvers
@@ -100,12 +101,12 @@ def test_stop_is_obeyed_within_an_iteration():
 
 
 def test_a_solve_that_runs_out_of_time_is_shown_as_such(monkeypatch):
-    ticks = iter(range(10**6))  # a clock that gains a second whenever it is read
-    monkeypatch.setattr(program.time, "monotonic", lambda: next(ticks))
-    run = wdnlab.simulate(wdnlab.load("eight_node").replace(hours=2), NonlinearMPC(time_limit=0.5))
+    monkeypatch.setattr(ipopt, "time", SimpleNamespace(monotonic=lambda: np.inf))
+    run = wdnlab.simulate(wdnlab.load("eight_node").replace(hours=2), NonlinearMPC())
     for decision in run.decisions:
         assert "out of time" in (decision.fallback or decision.plan.trace["status"])
         assert decision.fallback or not decision.plan.converged
+        assert decision.fallback or "time limit" in decision.plan.warning
 
 
 def test_too_large_a_program_is_handed_back_with_the_reason(monkeypatch):
@@ -142,9 +143,13 @@ def test_without_a_tank_a_pump_slows_until_pressure_binds(tmp_path, controller):
     assert solvers.figure(run, 3, Units()).data
 
 
-def test_it_keeps_a_ruled_bypass_open_when_that_pays():
-    """Net3's rules shut the bypass when tank 1 falls to 17.1 ft, and the river must be pumped."""
-    run, score, saving = against_rules(wdnlab.load("net3").replace(hours=24), NonlinearMPC())
-    assert run.record.level[run.record.time > 8 * 3600, 0].min() > 17.1 * 0.3048
-    assert saving > 0.05
+@pytest.mark.parametrize("nudge", [0, 1e-3])
+def test_it_keeps_a_ruled_bypass_open_when_that_pays(nudge):
+    """Net3's rules open the bypass when tank 1 rises to 19.1 ft, and the river then flows in by
+    gravity. They shut it at 17.1 ft. Neither event may hang on a rounding error."""
+    scenario = wdnlab.load("net3").replace(hours=24)
+    run, score, saving = against_rules(scenario, NonlinearMPC(cost_weight=1 + nudge))
+    assert (run.flows.loc[5:, "330"] != 0).all()  # the rules alone have opened it by then
+    assert run.record.level[run.record.time > 5 * 3600, 0].min() > 17.1 * 0.3048 + 0.05
+    assert saving > 0.15
     assert score["fallback_steps"] == 0

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wdnlab.control.mixture import Mixture
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
+from wdnlab.control.time_limit import time_limit_setting
 from wdnlab.control.weights import Weighted, weigh
 from wdnlab.network.orders import State
 from wdnlab.network.units import HOUR
 
 if TYPE_CHECKING:
-    from wdnlab.control.nlp.program import NlpTrajectory, Program
+    from wdnlab.control.nlp.program import Program
     from wdnlab.control.nlp.slot import Terms
-
-
-def time_limit_setting() -> float:
-    """The ``time_limit`` field of the controllers that use IPOPT."""
-    text = "The most seconds that IPOPT may spend on one step"
-    return setting(30.0, text, 0.01, 600, log=True, advanced=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +32,7 @@ class NonlinearMPC(Weighted):
         smoothness_weight: ω₂, on changes of pump flow.
         cost_weight: ω₃, on the cost of pumping.
         start_weight: What a start is worth, in hours of that pump's running cost.
-        time_limit: The most seconds that IPOPT may spend on one control step.
+        time_limit: A last resort: the most seconds that IPOPT may spend on one control step.
     """
 
     name = "nonlinear"
@@ -56,27 +53,27 @@ class NonlinearPlanner:
     def __init__(self, settings: NonlinearMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
         self.program: Program | None = None
-        self.last: NlpTrajectory | None = None
+        self.last: Mixture | None = None
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
+        """Solve Problem 2 from the measured levels, and deliver its first slot."""
         program = self.program = self.program or self._program(state)
-        edges, last, self.last = forecast.edges, self.last, None  # a failure starts afresh
-        guess = last.moved(edges) if last else program.first_guess(edges)
+        last, self.last = self.last, None  # after a failure, the next step starts afresh
+        guess = last.shifted(forecast.edges) if last else program.mixer.as_rules(forecast.edges)
         trace: dict[str, Any] = {"kind": "nonlinear"}
-        self.last = optimum = program.solve(state, guess, self.settings.time_limit, trace)
-        return program.plan(state, optimum, trace)
+        solution = program.solve(state, guess, time.monotonic() + self.settings.time_limit, trace)
+        self.last = solution.plan
+        return program.plan(state, solution, trace)
 
     def _program(self, state: State) -> Program:
-        """``Objective.value``, term by term, as casadi expressions."""
+        """(22a), which is ``Objective.value`` term by term, as casadi expressions."""
         from casadi import dot, sum1, sumsqr
 
         from wdnlab.control.nlp.program import Ending, Program
 
         scheduler, hours = Scheduler(self.problem), self.problem.step / HOUR
-        storage = scheduler.predictor.storage
-        w = weigh(
-            self.settings, self.problem, scheduler.predictor, state, self.settings.start_weight
-        )
+        predictor, storage = scheduler.predictor, scheduler.predictor.storage
+        w = weigh(self.settings, self.problem, predictor, state, self.settings.start_weight)
 
         def objective(slot: Terms) -> Any:
             tanks = w.safety * (slot.below + slot.below**2) + w.hard * (slot.dry + slot.dry**2)
@@ -90,5 +87,7 @@ class NonlinearPlanner:
 
         floor = np.maximum(w.safety_levels, storage.bottom) + CLEARANCE
         floor = np.minimum(floor, storage.top - CLEARANCE) - w.back_off
-        ending = Ending(w.useful, 1e-3 - w.cost * w.surplus_value, w.cost * w.water_value)
+        # The small charge keeps a tank from counting as both above and below the useful level.
+        above, below = 1e-3 - w.cost * w.surplus_value, w.cost * w.water_value
+        ending = Ending(w.useful, above, below)
         return Program(scheduler, objective, floor, ending, w.cost)

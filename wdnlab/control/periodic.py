@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from wdnlab.control import baseline
-from wdnlab.control.nonlinear import time_limit_setting
+from wdnlab.control.mixture import Mixture
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
+from wdnlab.control.time_limit import time_limit_setting
 from wdnlab.epanet.plant import Plant
 from wdnlab.errors import InputError, SolveError
 from wdnlab.network.elements import Action
@@ -26,13 +27,21 @@ from wdnlab.network.orders import State
 from wdnlab.network.units import DAY, HOUR, Array
 
 if TYPE_CHECKING:
-    from wdnlab.control.nlp.program import NlpTrajectory, Optimum, Program
+    from wdnlab.control.nlp.program import Program, Solution
     from wdnlab.control.nlp.slot import Terms
 
 #: ξ and ζ are counted in this many metres, about what the default weights then let pass.
 UNIT = 0.03
-#: The controller's cost has fallen if it is lower by this share of the planner's.
+#: The controller's cost has fallen if it is lower by this share of the planner's. Less than that is
+#: within IPOPT's tolerance.
 FALL = 2e-4
+#: The planner is solved this many times, each with its model settled along the cycle before.
+PLANNER_PASSES = 3
+#: The charge on a metre below a tank's bottom. Whatever λ₂ is, a tank may not run dry.
+DRY = 100.0
+#: (17i) has slack, since EPANET may leave a level from which no cycle returns. Water that is
+#: missing or left over is charged at this many times the rules' bill for as much demand.
+OPEN_CYCLE = 10.0
 
 
 def _weight(default: float, text: str, *, advanced: bool = False) -> float:
@@ -51,7 +60,7 @@ class PeriodicMPC(Controller):
         pressure_weight: λ₅, on any lack of pressure.
         max_days: The longest horizon, in days.
         tolerance: How near the planner's cost, as a share of it, counts as having reached it.
-        time_limit: The most seconds that IPOPT may spend on one control step.
+        time_limit: A last resort: the most seconds that IPOPT may spend on one control step.
     """
 
     name = "periodic"
@@ -89,69 +98,76 @@ class PeriodicPlanner:
 
     def __init__(self, settings: PeriodicMPC, problem: Problem) -> None:
         self.settings, self.problem, self.program = settings, problem, _program(settings, problem)
-        self.cycle: Optimum | None = None  #: the planner's
-        self.anchor: Optimum | None = None  #: the cycle along which the shared model is settled
-        self.last: Optimum | None = None
+        self.cycle: Solution | None = None  #: the planner's
+        self.anchor: Solution | None = None  #: the cycle along which the shared model is settled
+        self.last: Solution | None = None
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
+        """Deliver the first slot of the chosen cycle: (18)."""
         return self.program.plan(state, *self.decide(state))
 
-    def decide(self, state: State) -> tuple[Optimum, dict[str, Any]]:
+    def decide(self, state: State) -> tuple[Solution, dict[str, Any]]:
         """The rule of section 3.2: the solution to apply, and the trace."""
         settings, program = self.settings, self.program
         deadline = time.monotonic() + settings.time_limit
         trace: dict[str, Any] = {"kind": "periodic", "planner": None, "tried": [], "chosen": None}
-        solves: dict[float, dict[str, Any]] = {}  # the trace as each solve left it
+        traces: dict[float, dict[str, Any]] = {}  # as each solve left it, by its objective
 
-        def solve(days: int, near: Optimum | None, *, free: bool = False) -> Optimum:
+        def solve(days: int, near: Solution | None, *, free: bool = False) -> Solution:
+            """(17) over some days, or with ``free`` the planner's (16)."""
             edges = state.time + np.arange(0.0, days * DAY + 1, self.problem.step)
-            guess = near.moved(edges, cyclic=True) if near else program.first_guess(edges)
-            anchor, seconds = self._anchor(edges), deadline - time.monotonic()
-            optimum = program.solve(state, guess, seconds, trace, free=free, anchor=anchor)
-            solves[optimum.objective] = dict(trace)
+            guess = near.plan.shifted(edges, cyclic=True) if near else program.mixer.as_rules(edges)
+            anchor = self._anchor(edges)
+            solution = program.solve(state, guess, deadline, trace, free=free, anchor=anchor)
+            traces[solution.objective] = dict(trace)
             if not free:
-                trace["tried"].append({"days": days, "cost": _cost(optimum)})
-            return optimum
+                trace["tried"].append({"days": days, "cost": _cost(solution)})
+            return solution
 
-        if self.cycle is None:  # each solve settles the model for the next
-            for _ in range(2):
+        if self.cycle is None:
+            for _ in range(PLANNER_PASSES - 1):
                 self.anchor = solve(1, self.anchor, free=True)
             self.cycle = solve(1, self.anchor, free=True)
-        depths = program.predictor.storage.depth(self.cycle.levels)[0]
-        least = _cost(self.cycle)
-        trace["planner"] = {"cost": least, "time": self.cycle.edges, "levels": depths}
+        least, path = _cost(self.cycle), self.cycle.plan.path
+        depths = program.predictor.storage.depth(path.levels)[0]
+        trace["planner"] = {"cost": least, "time": path.time, "levels": depths}
         scale = max(abs(least), 1e-6)
 
-        def arrived(optimum: Optimum) -> bool:
-            return _cost(optimum) <= least + settings.tolerance * scale
+        def arrived(solution: Solution) -> bool:
+            return _cost(solution) <= least + settings.tolerance * scale
 
-        def fell(new: Optimum, old: Optimum) -> bool:
+        def fell(new: Solution, old: Solution) -> bool:
             return _cost(new) < _cost(old) - FALL * scale
 
-        last, self.last = self.last, None  # a failure starts afresh
+        last, self.last = self.last, None  # after a failure, the next step starts afresh
         days = _days(last) if last else 1
         best = solve(days, last or self.cycle)
         stalled = last is not None and not fell(best, last)
         try:
             if days > 1 and (arrived(best) or stalled):
                 shorter = solve(1, best)
-                best = shorter if arrived(shorter) or not fell(best, shorter) else best
+                if arrived(shorter) or not fell(best, shorter):
+                    best = shorter
             if stalled and not arrived(best) and _days(best) == days < settings.max_days:
                 longer = solve(days + 1, best)
-                best = longer if fell(longer, best) else best
+                if fell(longer, best):
+                    best = longer
         except SolveError:
             pass  # the horizon in use gave a plan, and will do
         self.last = best
-        return best, solves[best.objective] | {"chosen": {"days": _days(best), "cost": _cost(best)}}
+        chosen = {"days": _days(best), "cost": _cost(best)}
+        late = time.monotonic() > deadline  # perhaps in a solve that was not chosen
+        return dataclasses.replace(best, timed_out=late), traces[best.objective] | {
+            "chosen": chosen
+        }
 
-    def _anchor(self, edges: Array) -> NlpTrajectory | None:
+    def _anchor(self, edges: Array) -> Mixture | None:
         """The planner's model for a window, since section 3.2 needs the two to share one.
 
         It does not hold through an outage, nor where the file's rules switch links by the levels.
         """
-        book = self.program.predictor.book
-        holds = self.problem.available(edges).all() and (book.by_clock or not book.links)
-        return self.anchor.moved(edges, cyclic=True) if self.anchor and holds else None
+        holds = self.problem.available(edges).all() and self.program.predictor.book.by_clock
+        return self.anchor.plan.shifted(edges, cyclic=True) if self.anchor and holds else None
 
 
 def _weights(settings: PeriodicMPC) -> list[float]:
@@ -159,13 +175,14 @@ def _weights(settings: PeriodicMPC) -> list[float]:
     return [getattr(settings, key) for key in settings.settings() if key.endswith("_weight")]
 
 
-def _days(optimum: Optimum) -> int:
-    return round(float(optimum.edges[-1] - optimum.edges[0]) / DAY)
+def _days(solution: Solution) -> int:
+    """n of (17): the days in a solution's horizon."""
+    return round(float(np.ptp(solution.plan.path.time)) / DAY)
 
 
-def _cost(optimum: Optimum) -> float:
+def _cost(solution: Solution) -> float:
     """Lₖⁿ of (17a): the objective for each day of the horizon."""
-    return optimum.objective / _days(optimum)
+    return solution.objective / _days(solution)
 
 
 def _program(settings: PeriodicMPC, problem: Problem) -> Program:
@@ -179,7 +196,8 @@ def _program(settings: PeriodicMPC, problem: Problem) -> Program:
     safety = np.maximum(storage.level(problem.safety), storage.bottom)
     floor = np.minimum(safety + CLEARANCE, storage.top - CLEARANCE)
     floor -= baseline.guarded(problem, predictor)
-    firmness = np.where(predictor.stands_empty & (safety <= storage.bottom + 0.01), 1e-3, 1)
+    left_empty = predictor.stands_empty & (safety <= storage.bottom + 0.01)  # even by the rules
+    firmness = np.where(left_empty, 1e-3, 1)
     bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
     weights = _weights(settings)
     scale = max(weights)  # only their ratios matter
@@ -192,13 +210,12 @@ def _program(settings: PeriodicMPC, problem: Problem) -> Program:
             + smooth * sumsqr(slot.flow_change / scheduler.unit)
             + stored * sumsqr(slot.levels - safety)
             + pressure * (slot.lack / UNIT) ** 2
-            + 100 * dot(firmness, slot.dry)  # whatever λ₂ is, a tank may not run dry
+            + DRY * dot(firmness, slot.dry)
         )
 
-    # (17i) has slack, since EPANET may leave a level from which no cycle returns. Water that is
-    # missing or left over is charged at ten times the rules' bill for as much demand.
-    hourly = max(float(np.average(np.abs(history.demand), weights=history.hours)), 1e-4) * HOUR
-    miss = 10 * storage.area / hourly
+    demand = np.average(np.abs(history.demand), weights=history.hours)
+    hours_in_a_metre = storage.area / (max(float(demand), 1e-4) * HOUR)
+    miss = OPEN_CYCLE * hours_in_a_metre
     return Program(scheduler, objective, floor, Ending(None, miss, miss), cost_weight)
 
 
@@ -221,7 +238,7 @@ def run_on_model(
     planner, tanks, rows = controller.start(problem), problem.network.tanks, {}
     predictor = planner.program.predictor
     while state.time < HOUR * (hours or problem.scenario.hours):
-        optimum, trace = planner.decide(state)
+        solution, trace = planner.decide(state)
         planned = trace["planner"]["levels"][state.time % DAY // problem.step]
         rows[state.time / HOUR] = (
             trace["chosen"]
@@ -229,9 +246,10 @@ def run_on_model(
             | {f"level {tank.id}": state.levels[tank.id] for tank in tanks}
             | {f"planned {tank.id}": level for tank, level in zip(tanks, planned, strict=True)}
         )
-        depths, ruled = predictor.storage.depth(optimum.levels[1])[0].tolist(), optimum.ruled
-        after = 1, 0
-        links = zip(predictor.book.links, ruled.open[after], ruled.setting[after], strict=True)
+        depths = predictor.storage.depth(solution.plan.path.levels[1])[0].tolist()
+        ruled, first_slot_ends = solution.ruled, (1, 0)
+        states = ruled.open[first_slot_ends], ruled.setting[first_slot_ends]
+        links = zip(predictor.book.links, *states, strict=True)
         state = dataclasses.replace(
             state,
             time=state.time + problem.step,

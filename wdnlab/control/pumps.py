@@ -1,15 +1,38 @@
-"""Pump starts: placing part-slot runs so that they join up, and keeping to a daily limit."""
+"""Pump starts, for every controller: counting them, charging for them, and limiting them.
+
+A pump may run for part of a slot, at its beginning or (``late``) at its end. A run that touches
+the next slot's run needs no new start. Arrays are (slots, pumps) unless a function says otherwise.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from wdnlab.network.elements import Pump
+from wdnlab.network.orders import State
 from wdnlab.network.units import DAY, Array, Mask
 
+#: When a pump starts and when it stops, counted in slots from the start of the window.
 Run = tuple[float, float]
 
+#: A run or a rest shorter than this share of a slot, half a minute in an hour, is not worth a
+#: switch. It is also more than the solvers' rounding errors.
+SHORTEST = 0.01
 #: Added to the length of a run, in slots, so that the slope of a very short one stays finite.
 SLOPE_LIMIT = 0.05
+
+
+def running_now(state: State, pumps: Sequence[Pump]) -> Mask:
+    """(pumps,): whether each is measured to be running."""
+    return np.array([state.speeds[pump.id] > 0 for pump in pumps], dtype=bool)
+
+
+def snap(run_fraction: Array) -> Array:
+    """The same run fractions, without the runs and the rests that are too short."""
+    whole = (run_fraction < SHORTEST) | (run_fraction > 1 - SHORTEST)
+    return np.where(whole, 1.0 * (run_fraction > 0.5), run_fraction)
 
 
 def on_at(run_fraction: Array, placed: Mask) -> Mask:
@@ -20,7 +43,11 @@ def on_at(run_fraction: Array, placed: Mask) -> Mask:
 def align(run_fraction: Array, running: Mask, may_wait: Mask, keep: Mask | None = None) -> Mask:
     """Which runs go at the end of their slot: those that lead, from rest, into the next slot.
 
-    With ``keep``, runs that fill part of a slot stay where that says they are.
+    Args:
+        run_fraction: The share of each slot for which a pump runs.
+        running: (pumps,): whether it is running as the schedule begins.
+        may_wait: Whether it is safe for the run to wait until the end of its slot.
+        keep: If given, runs that fill part of a slot stay where this says they are.
     """
     late = np.zeros(run_fraction.shape, dtype=bool)
     late[:-1] = (run_fraction[1:] > 0) & may_wait[:-1]
@@ -62,85 +89,98 @@ def start_slope(run_fraction: Array, running: Mask) -> Array:
 
 
 def runs(run_fraction: Array, late: Mask) -> list[Run]:
-    """One pump's spells of running, from and to, counted in slots."""
+    """One pump's unbroken runs. The arguments are (slots,)."""
     found: list[Run] = []
     for slot in np.flatnonzero(run_fraction).tolist():
         share = float(run_fraction[slot])
         begin, end = (slot + 1 - share, slot + 1.0) if late[slot] else (float(slot), slot + share)
-        if found and begin - found[-1][1] < 1e-9:
+        if found and begin - found[-1][1] < 1e-9:  # it carries on from the slot before
             begin = found.pop()[0]
         found.append((begin, end))
     return found
 
 
 class StartLimit:
-    """At most ``limit`` starts of each pump in each day of the run, counting those already made."""
+    """At most ``limit`` starts of each pump in each day of the run, counting those already made.
+
+    Args:
+        limit: The most starts in a day.
+        edges: The boundaries of the window's slots, in seconds.
+        running: (pumps,): whether each is running as the window begins.
+        used: How often each has started today.
+
+    Attributes:
+        day: (slots,): the day of each slot, with today as 0.
+        allowance: (days, pumps): the starts that the window may make.
+    """
 
     def __init__(self, limit: int, edges: Array, running: Mask, used: list[int]) -> None:
-        self.limit, self.running, self.used = limit, running, used
+        self.running = running
         self.day = (edges[:-1] // DAY - edges[0] // DAY).astype(int)
+        self.allowance = np.full((self.day[-1] + 1, len(used)), limit)
+        self.allowance[0] -= np.minimum(np.array(used, dtype=int), limit)
 
-    def spare(self, pump: int, spells: list[Run]) -> Array:
-        """The starts left to a pump in each day of the window."""
-        days = [self.day[int(a)] for a, _ in spells if a > 0 or not self.running[pump]]
-        spare = self.limit - np.bincount(np.array(days, dtype=int), minlength=self.day[-1] + 1)
-        spare[0] -= min(self.used[pump], self.limit)
-        return np.asarray(spare)
+    def spare(self, pump: int, its_runs: list[Run]) -> Array:
+        """(days,): the starts left to a pump after these runs."""
+        starts = [begin for begin, _ in its_runs if begin > 0 or not self.running[pump]]
+        days = self.day[np.array(starts, dtype=int)]
+        made = np.bincount(days, minlength=len(self.allowance))
+        return np.asarray(self.allowance[:, pump] - made)
 
     def enforce(self, run_fraction: Array, late: Mask, available: Mask) -> tuple[Array, Mask]:
-        """Slide short spells into their neighbours until the limit is kept."""
+        """Slide short runs into their neighbours until the limit is kept.
+
+        Returns:
+            The new run fractions, and which of them are late.
+        """
         run_fraction, late = run_fraction.copy(), late.copy()
         slots = np.arange(len(run_fraction))
         for pump in range(run_fraction.shape[1]):
-            spells = before = runs(run_fraction[:, pump], late[:, pump])
-            while len(over := np.flatnonzero(self.spare(pump, spells) < 0)):
-                spells = self._one_fewer(pump, spells, int(over[0]))
-            if spells is not before:
-                run_fraction[:, pump] = 0
-                for begin, end in spells:
-                    run_fraction[:, pump] += np.clip(end - slots, 0, 1) - np.clip(
-                        begin - slots, 0, 1
-                    )
-                    late[int(begin) : int(np.ceil(end)), pump] = False
-                    late[int(begin), pump] = begin > int(begin)
-        # A spell that was slid into an outage is cut short by it, and does not resume.
+            its_runs = before = runs(run_fraction[:, pump], late[:, pump])
+            while len(over := np.flatnonzero(self.spare(pump, its_runs) < 0)):
+                its_runs = self._one_fewer(pump, its_runs, int(over[0]))
+            if its_runs is before:
+                continue
+            run_fraction[:, pump] = 0
+            for begin, end in its_runs:
+                run_fraction[:, pump] += np.clip(end - slots, 0, 1) - np.clip(begin - slots, 0, 1)
+                late[int(begin) : int(np.ceil(end)), pump] = False
+                late[int(begin), pump] = begin > int(begin)
+        # A run that was slid into an outage is cut short by it, and does not resume.
         for slot, pump in np.argwhere(~available & (run_fraction > 0)).tolist():
-            end = next(
-                (
-                    b
-                    for a, b in runs(run_fraction[:, pump], late[:, pump])
-                    if a < slot + 1 and b > slot
-                ),
-                slot,
-            )
-            run_fraction[slot : int(np.ceil(end)), pump] = 0
+            for begin, end in runs(run_fraction[:, pump], late[:, pump]):
+                if begin < slot + 1 and end > slot:
+                    run_fraction[slot : int(np.ceil(end)), pump] = 0
         return run_fraction, late
 
-    def _one_fewer(self, pump: int, spells: list[Run], day: int) -> list[Run]:
-        today = [i for i, (begin, _) in enumerate(spells) if self.day[int(begin)] == day]
+    def _one_fewer(self, pump: int, its_runs: list[Run], day: int) -> list[Run]:
+        """Save a start on that day, by joining the two runs for which least water must move."""
+        joinable = [i for i, (begin, _) in enumerate(its_runs) if i and self.day[int(begin)] == day]
+        if not joinable:  # the first run is the only one, and must wait for the next day
+            midnight, end = float((self.day <= day).sum()), its_runs[0][1]
+            return ([(midnight, end)] if end > midnight else []) + its_runs[1:]
 
         def water_moved(i: int) -> float:
-            (a, b), (c, d) = spells[i - 1 : i + 1]
-            return min(b - a, d - c) * (c - b)
+            (begin, end), (next_begin, next_end) = its_runs[i - 1 : i + 1]
+            return min(end - begin, next_end - next_begin) * (next_begin - end)
 
-        if not (joinable := [i for i in today if i]):  # nothing to join: wait for the next day
-            midnight, end = float((self.day <= day).sum()), spells[0][1]
-            return [(midnight, end)] * (end > midnight) + spells[1:]
         i = min(joinable, key=water_moved)
-        (a, b), (c, d) = spells[i - 1 : i + 1]
-        stays = b - a >= d - c or (a == 0 and self.running[pump]) or self.day[int(a)] < day
-        joined = (a, b + d - c) if stays else (c - (b - a), d)
-        return [*spells[: i - 1], joined, *spells[i + 1 :]]
+        (begin, end), (next_begin, next_end) = its_runs[i - 1 : i + 1]
+        length, next_length = end - begin, next_end - next_begin
+        under_way = (begin == 0 and self.running[pump]) or self.day[int(begin)] < day
+        if length >= next_length or under_way:
+            joined = begin, end + next_length
+        else:
+            joined = next_begin - length, next_end
+        return [*its_runs[: i - 1], joined, *its_runs[i + 1 :]]
 
     def movable(self, run_fraction: Array, late: Mask) -> Mask:
-        """The run fractions that may change. With no start to spare, only a spell's ends can move."""
-        ends_on = np.vstack([self.running, on_at(run_fraction, late)])[:-1]
-        begins_on = np.vstack([on_at(run_fraction, ~late), np.zeros_like(self.running)])[1:]
-        spare = [
-            self.spare(p, runs(run_fraction[:, p], late[:, p]))
-            for p in range(run_fraction.shape[1])
-        ]
-        edge = np.where(
-            run_fraction >= 1, ~(ends_on & begins_on), (run_fraction > 0) | ends_on | begins_on
-        )
-        return np.asarray(edge | (np.array(spare).reshape(-1, self.day[-1] + 1).T[self.day] > 0))
+        """The run fractions that may change. With no start to spare, only a run's ends can move."""
+        on_before = np.vstack([self.running, on_at(run_fraction, late)])[:-1]
+        on_after = np.vstack([on_at(run_fraction, ~late), np.zeros_like(self.running)])[1:]
+        touches_a_run = (run_fraction > 0) | on_before | on_after
+        at_an_end = np.where(run_fraction >= 1, ~(on_before & on_after), touches_a_run)
+        spare = np.zeros(self.allowance.shape)
+        for pump in range(run_fraction.shape[1]):
+            spare[:, pump] = self.spare(pump, runs(run_fraction[:, pump], late[:, pump]))
+        return np.asarray(at_an_end | (spare[self.day] > 0))

@@ -2,61 +2,92 @@
 
 Each pump runs until its volume is delivered. Pumps in parallel or in series change one another's
 flow, so the running times are found together, by Gauss-Newton steps on the hydraulic model. Each
-part-step run is then tried at the other end of the step, where it may overlap less with a rival,
-more with its feeder, or leave no moment without pressure. Only if pressure is still lacking are
-the flows themselves given up for it.
+part-step run is then tried at the other end of the step, where it may overlap less with a
+competing pump, overlap more with the pump that feeds it, or leave no moment without pressure. Only
+if pressure is still lacking are the flows themselves given up for it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from wdnlab.control import baseline
-from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import align
+from wdnlab.control.protocol import Plan, Prediction, Problem, Trace
+from wdnlab.control.pumps import align, running_now, snap
 from wdnlab.control.violations import lacking_pressure, violations
 from wdnlab.errors import SolveError
-from wdnlab.hydraulics.linear import Linear
+from wdnlab.hydraulics.linear import BlockDiagonal, Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.orders import Order, State
-from wdnlab.network.units import HOUR, Array
+from wdnlab.network.units import HOUR, Array, Mask
 
-#: A run or a rest shorter than this share of a step is not worth a switch.
-SHORTEST = 0.01
-#: A lack of pressure of fewer metres than this is let pass.
+#: A lack of pressure of fewer metres than this is within the model's error, and is let pass.
 SLIGHT = 0.1
-#: Against an error of one pump's whole flow: a metre of pressure lacking, and a change of speed.
-PRESSURE_WEIGHT, SPEED_WEIGHT = 10.0, 0.1
+#: The fit's weights, against an error of one pump's whole flow. A metre of pressure outranks any
+#: flow. A change of run fraction is nearly free, and a speed changes only if that is not enough.
+PRESSURE_WEIGHT, RUN_WEIGHT, SPEED_WEIGHT = 10.0, 0.02, 0.1
+#: The most by which a speed falls, and rises, in one Gauss-Newton step. A pump that slows too
+#: much stalls, and then gives no slope by which to find the way back.
+SLOWER, FASTER = 0.03, 0.15
+#: The fit stops when no run fraction moves by this much, which takes two or three of its steps.
+SETTLED, MOST_STEPS = 2e-3, 6
+#: In placing the runs, against the step's whole bill: a metre beyond a limit, a pump's whole flow
+#: missed, and a start. So limits come first, then the flows, and a start must save 3% of the bill.
+LIMIT_WEIGHT, FLOW_WEIGHT, START_WEIGHT = 100.0, 3.0, 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
-    """The orders for one step, and what the model expects of them. Arrays are by driven pump."""
+    """The orders for one step, and what the model expects of them."""
 
     orders: dict[str, Order]
-    flows: Array  #: the mean flows that will be delivered
-    run_fraction: Array
-    speeds: Array
-    levels: Array  #: of each tank at the end of the step
+    valves: dict[str, float]  #: each throttled valve's openness
+    flows: Array  #: (pumps,): the mean flows that will be delivered, in m³/s
+    run_fraction: Array  #: (pumps,)
+    speeds: Array  #: (pumps,)
+    levels: Array  #: (tanks,): at the end of the step, in metres
     warning: str  #: a limit that will be broken all the same, in words
+
+    def plan(self, schedule: Schedule, edges: Array, depths: Array, trace: Trace) -> Plan:
+        """These orders, with a controller's ``schedule`` and levels for the slots after them."""
+        speeds = np.vstack([self.speeds, schedule.speed[1:]])
+        run_fraction = np.vstack([self.run_fraction, schedule.run_fraction[1:]])
+        prediction = Prediction(edges, depths, speeds, run_fraction)
+        return Plan(self.orders, self.valves, prediction, trace, warning=self.warning)
 
 
 class Scheduler:
-    """Delivers mean flows through the driven pumps. Make one for a run."""
+    """Delivers mean flows through the driven pumps. Make one for a run.
+
+    Attributes:
+        resting: (controls,): each pump's most economical speed, then each valve wide open.
+        rated: (pumps,): a flow typical of each, in m³/s.
+        unit: The largest of those.
+    """
 
     def __init__(self, problem: Problem, predictor: Predictor | None = None) -> None:
         self.problem, self.predictor = problem, predictor or baseline.make_predictor(problem)
         self.resting = baseline.resting_settings(problem, self.predictor)
         usual = problem.history.pump_flow.max(axis=0, initial=0.0)
         rated = np.where(usual > 1e-4, usual, self.predictor.model.laws.design_flow)
-        #: A flow typical of each driven pump.
         self.rated = rated[problem.driven]
-        self.unit = float(self.rated.max(initial=0.005))  #: the largest of them
+        self.unit = float(self.rated.max(initial=0.005))
+
+    def follow(self, state: State, schedule: Schedule, flows: Array) -> Delivery:
+        """Deliver the first slot of a controller's schedule and its (slots, controls) flows."""
+        flows = flows[:, : len(self.rated)]
+        return self.deliver(
+            state,
+            flows[0],
+            upcoming=flows[1] if len(flows) > 1 else None,
+            run_fraction=schedule.run_fraction[0],
+            settings=schedule.setting[0],
+        )
 
     def deliver(
         self,
@@ -67,147 +98,153 @@ class Scheduler:
         run_fraction: Array | None = None,
         settings: Array | None = None,
     ) -> Delivery:
-        """Orders that deliver ``flows``, in m³/s, as nearly as the pumps and the pressure allow.
+        """Orders that deliver ``flows`` as nearly as the pumps and the pressure allow.
 
         Args:
             state: What was measured.
-            flows: The mean flow wanted of each driven pump.
+            flows: (pumps,): the mean flow wanted of each, in m³/s.
             upcoming: Their flows in the step after, so that runs can join up and save a start.
-            run fraction: A first guess at the share of the step for which each must run.
-            settings: Each pump's preferred speed, then each throttled valve's openness. By
-                default, the most economical speed and wide open.
+            run_fraction: (pumps,): an estimate of the share of the step for which each must run.
+            settings: (controls,): each pump's preferred speed, then each throttled valve's
+                openness. By default they are ``resting``.
         """
         problem = self.problem
         window = Window(problem.network, state, state.time + np.array([0.0, problem.step]))
         settings = self.resting if settings is None else settings
-        run_fraction = _whole(flows / self.rated if run_fraction is None else run_fraction)
-        run_fraction = (
-            run_fraction * problem.available(window.edges)[0] * (flows > 1e-3 * self.rated)
-        )
-        then = np.zeros(len(run_fraction)) if upcoming is None else _whole(upcoming / self.rated)
-        running = np.array([state.speeds[pump.id] > 0 for pump in problem.pumps], dtype=bool)
-        joined = align(
-            np.array([run_fraction, then]), running, np.ones((2, len(run_fraction)), dtype=bool)
-        )[:1]
+        wanted = problem.available(window.edges)[0] & (flows > 1e-3 * self.rated)
+        now = snap(flows / self.rated if run_fraction is None else run_fraction) * wanted
+        then = np.zeros(len(flows)) if upcoming is None else snap(upcoming / self.rated)
+        both = np.array([now, then])
+        joined = align(both, running_now(state, problem.pumps), np.ones(both.shape, bool))[:1]
 
-        def fit(schedule: Schedule, pressure: bool) -> Linear:
-            return self._fit(window, schedule, flows, settings, pressure)
+        def fit(schedule: Schedule, mind_pressure: bool) -> Linear:
+            return self._fit(window, schedule, flows, settings, mind_pressure)
 
-        best = fit(Schedule(run_fraction[None], joined, settings[None]), False)
+        best = fit(Schedule(now[None], joined, settings[None]), False)
         bill = max(abs(best.cost), 1e-9)
 
         def badness(linear: Linear) -> float:
-            floor = np.minimum(self.predictor.storage.level(problem.safety), linear.levels[0])
-            dip = np.maximum(floor - linear.levels.min(axis=0), 0).sum()
-            error = np.abs(linear.mean_flows[0, : len(flows)] - flows) / self.rated
-            spilt = (linear.spill @ linear.storage.area).sum() / (self.unit * problem.step)
-            starts = (linear.schedule.late != joined).sum()
-            missed = error.sum() + spilt
-            return float(
-                100 * (_lack(linear) + dip) + 3 * missed + linear.cost / bill + 0.03 * starts
-            )
+            return self._faults(linear, flows, joined) + linear.cost / bill
 
-        def placed(best: Linear, pressure: bool) -> Linear:
-            for pump in range(len(run_fraction)):
+        def best_placed(best: Linear, mind_pressure: bool) -> Linear:
+            """Try each part-step run at the other end of the step."""
+            for pump in range(len(flows)):
                 if 0 < best.schedule.run_fraction[0, pump] < 1:
-                    late = best.schedule.late ^ (np.arange(len(run_fraction)) == pump)
-                    moved = Schedule(best.schedule.run_fraction, late, best.schedule.setting)
-                    best = min(best, fit(moved, pressure), key=badness)
+                    late = best.schedule.late ^ (np.arange(len(flows)) == pump)
+                    moved = fit(replace(best.schedule, late=late), mind_pressure)
+                    best = min(best, moved, key=badness)
             return best
 
-        if (moved := placed(best, False)) is not best:  # one move may make room for another
-            best = placed(moved, False)
+        if (moved := best_placed(best, False)) is not best:  # one move may make room for another
+            best = best_placed(moved, False)
         if lacking_pressure(best)[0]:
-            best = placed(min(best, fit(best.schedule, True), key=badness), True)
+            best = min(best, fit(best.schedule, True), key=badness)
+            best = best_placed(best, True)
         if not best.around.converged.all():
             raise SolveError("The hydraulic model did not converge for this step.")
         return self._delivery(best)
 
+    def _faults(self, linear: Linear, flows: Array, joined: Mask) -> float:
+        """The charges on a step's broken limits, missed ``flows``, and runs that do not join up."""
+        floor = np.minimum(linear.storage.level(self.problem.safety), linear.levels[0])
+        dip = np.maximum(floor - linear.levels.min(axis=0), 0).sum()
+        missed = (np.abs(linear.mean_flows[0, : len(flows)] - flows) / self.rated).sum()
+        spilt = (linear.spill @ linear.storage.area).sum() / (self.unit * self.problem.step)
+        starts = (linear.schedule.late != joined).sum()
+        limits = LIMIT_WEIGHT * (_lack(linear) + dip)
+        return float(limits + FLOW_WEIGHT * (missed + spilt) + START_WEIGHT * starts)
+
     def _fit(
-        self, window: Window, schedule: Schedule, flows: Array, settings: Array, pressure: bool
+        self, window: Window, schedule: Schedule, flows: Array, settings: Array, mind_pressure: bool
     ) -> Linear:
-        """The run fractions, and if need be the speeds, that best deliver the flows in these places."""
-        problem, predictor, pumps = self.problem, self.predictor, len(flows)
-        variable, hours = np.flatnonzero(problem.variable), window.step / HOUR
+        """The run fractions, and if need be the speeds, that best deliver the flows.
+
+        Each run stays at the end of the step at which ``schedule`` has it.
+        """
+        problem, predictor = self.problem, self.predictor
+        variable = np.flatnonzero(problem.variable)
         near = Trajectory(window.edges, np.tile(predictor.storage.level(window.levels), (2, 1)))
         linear = predictor.linearise(window, schedule, near, None, run_fractions=True)
-        lacking = 0.0  # the weight on pressure, from the first time that it is seen to lack
-        for attempt in range(6 if pumps else 0):
+        short = False  # whether pressure has been seen to lack; it is minded from then on
+        for step in range(MOST_STEPS if len(flows) else 0):
             problem.report(None)
-            layout, run_fraction, speed = (
-                linear.layout,
-                schedule.run_fraction[0],
-                schedule.speed[0, variable],
-            )
-            by_speed = np.tensordot(linear.hours, linear.by_setting, 1)[:, : len(variable)]
-            slopes = np.hstack([linear.by_run_fraction.sum(axis=0), by_speed]) / hours
-            margins = linear.outputs[:, layout.margins]
-            worst = np.arange(len(margins)), layout.margins.start + margins.argmin(axis=1)
-            short = linear.hours * (margins.min(axis=1) < 0) / hours
-            slopes[layout.deficit, pumps:] = -short @ linear.by_setting[worst][:, : len(variable)]
-            lacking = max(lacking, pressure * PRESSURE_WEIGHT * lacking_pressure(linear)[0])
-            weights = np.r_[np.full(pumps, 0.02), np.full(len(variable), SPEED_WEIGHT)]
-            rows = [
-                slopes[layout.flows][:pumps] / self.rated[:, None],
-                lacking * slopes[layout.deficit],
-                np.diag(weights),
-            ]
-            errors = [
-                (flows - linear.mean_flows[0, :pumps]) / self.rated,
-                -lacking * linear.totals[:, layout.deficit] / hours,
-                weights * np.r_[np.zeros(pumps), settings[variable] - speed],
-            ]
-            free = problem.available(window.edges)[0] & ((run_fraction > 0) | (lacking > 0))
-            low = np.r_[
-                -run_fraction, np.maximum(baseline.LEAST_SPEED - speed, -0.03) * (not lacking)
-            ]
-            high = np.r_[
-                free - run_fraction, np.minimum(problem.full_speed[variable] - speed, 0.15)
-            ]
-            bounds = low, np.maximum(high, low + 1e-9)
-            move = lsq_linear(np.vstack(rows), np.concatenate(errors), bounds, "bvls").x
-            run_fraction, setting = _whole(run_fraction + move[:pumps]), schedule.setting.copy()
-            setting[0, variable] = np.minimum(speed + move[pumps:], problem.full_speed[variable])
-            step = np.r_[run_fraction - schedule.run_fraction[0], 10 * move[pumps:]]
-            if attempt and np.abs(step).max() < 2e-3:
+            short = short or bool(mind_pressure and lacking_pressure(linear)[0])
+            longer, faster = self._gauss_newton_step(linear, flows, settings, short)
+            run_fraction, setting = snap(schedule.run_fraction + longer), schedule.setting.copy()
+            speeds = setting[0, variable] + faster
+            setting[0, variable] = np.minimum(speeds, problem.full_speed[variable])
+            # A change of speed moves the flow about ten times as much as one of run fraction.
+            moves = np.append(run_fraction - schedule.run_fraction, 10 * faster)
+            if step and np.abs(moves).max() < SETTLED:
                 break
-            schedule = Schedule(run_fraction[None], schedule.late, setting)
-            linear = predictor.linearise(
-                window, schedule, linear.path, linear.ruled, run_fractions=True
-            )
+            schedule = Schedule(run_fraction, schedule.late, setting)
+            near, ruled = linear.path, linear.ruled
+            linear = predictor.linearise(window, schedule, near, ruled, run_fractions=True)
         return linear
 
+    def _gauss_newton_step(
+        self, linear: Linear, flows: Array, settings: Array, short: bool
+    ) -> tuple[Array, Array]:
+        """The changes of each run fraction and each variable speed, by bounded least squares."""
+        problem, layout, hours = self.problem, linear.layout, linear.window.step / HOUR
+        pumps, variable = len(flows), np.flatnonzero(problem.variable)
+        run_fraction, speed = linear.schedule.run_fraction[0], linear.schedule.speed[0, variable]
+
+        # (outputs, run fractions and then speeds): the slopes of the step's mean outputs.
+        by_speed = linear.by_setting[:, :, : len(variable)]
+        by_both = [linear.by_run_fraction.sum(axis=0), np.tensordot(linear.hours, by_speed, 1)]
+        slopes = np.hstack(by_both) / hours
+        margins = linear.outputs[:, layout.margins]
+        worst = np.arange(len(margins)), layout.margins.start + margins.argmin(axis=1)
+        time_short = linear.hours * (margins.min(axis=1) < 0) / hours
+        slopes[layout.deficit, pumps:] = -time_short @ by_speed[worst]
+
+        pressure_weight = PRESSURE_WEIGHT * short
+        weights = np.repeat([RUN_WEIGHT, SPEED_WEIGHT], [pumps, len(variable)])
+        rows = [
+            slopes[layout.flows][:pumps] / self.rated[:, None],
+            pressure_weight * slopes[layout.deficit],
+            np.diag(weights),
+        ]
+        errors = [
+            (flows - linear.mean_flows[0, :pumps]) / self.rated,
+            -pressure_weight * linear.totals[:, layout.deficit] / hours,
+            weights * np.append(np.zeros(pumps), settings[variable] - speed),
+        ]
+
+        # Only a lack of pressure starts a pump that was to rest, and then no pump slows.
+        may_run = problem.available(linear.window.edges)[0] & ((run_fraction > 0) | short)
+        slower = np.maximum(baseline.LEAST_SPEED - speed, -SLOWER) * (not short)
+        faster = np.minimum(problem.full_speed[variable] - speed, FASTER)
+        low, high = np.append(-run_fraction, slower), np.append(may_run - run_fraction, faster)
+        bounds = low, np.maximum(high, low + 1e-9)  # scipy wants them to differ
+        move = lsq_linear(np.vstack(rows), np.concatenate(errors), bounds, "bvls").x
+        return move[:pumps], move[pumps:]
+
     def _delivery(self, linear: Linear) -> Delivery:
-        problem, schedule = self.problem, linear.schedule
-        flows, speeds = linear.mean_flows[0, : len(self.rated)], schedule.speed[0]
-        run_fraction = schedule.run_fraction[0] * (
-            flows > 1e-4 * self.rated
-        )  # one that lifts nothing may rest
-        orders = {
-            pump.id: Order(speed if share else 0.0, *((1 - share, 1.0) if late else (0.0, share)))
-            for pump, speed, share, late in zip(
-                problem.pumps, speeds.tolist(), run_fraction.tolist(), schedule.late[0], strict=True
-            )
-        }
-        return Delivery(
-            orders, flows, run_fraction, speeds, linear.depths[-1], violations(problem, linear)
-        )
+        problem, schedule, pumps = self.problem, linear.schedule, len(self.rated)
+        flows, speeds = linear.mean_flows[0, :pumps], schedule.speed[0]
+        lifts_water = flows > 1e-4 * self.rated
+        run_fraction = schedule.run_fraction[0] * lifts_water
+        orders = {}
+        for i, pump in enumerate(problem.pumps):
+            share = float(run_fraction[i])
+            start, end = (1 - share, 1.0) if schedule.late[0, i] else (0.0, share)
+            orders[pump.id] = Order(float(speeds[i]) if share else 0.0, start, end)
+        valves = {v.id: float(schedule.setting[0, i]) for i, v in enumerate(problem.valves, pumps)}
+        warning = violations(problem, linear)
+        return Delivery(orders, valves, flows, run_fraction, speeds, linear.depths[-1], warning)
 
 
 def _lack(linear: Linear) -> float:
-    """The pressure lacking in a step: its mean, and its worst.
+    """The metres of pressure lacking in a step: half its mean, and half its worst.
 
-    Each hydraulic step counts at both ends, or a pump could rest all step and leave the lack to the next.
+    Each hydraulic step counts at both ends. Otherwise a pump could rest for the whole step, and
+    leave the lack to the next.
     """
     margins = linear.layout.margins
-    moved = (linear.levels[1:] - linear.point)[..., None]
-    at_end = linear.value[:, margins] + (linear.by_level[:, margins] @ moved)[..., 0]
+    by_level = BlockDiagonal(linear.by_level[:, margins])
+    at_end = linear.value[:, margins] + by_level @ (linear.levels[1:] - linear.point)
     least = np.minimum(linear.outputs[:, margins], at_end).min(axis=1)
     short = np.maximum(-least - SLIGHT, 0) * (linear.hours > 0)
     return float(np.average(short, weights=linear.hours) + short.max()) / 2
-
-
-def _whole(run_fraction: Array) -> Array:
-    return np.where(
-        run_fraction < SHORTEST, 0.0, np.where(run_fraction > 1 - SHORTEST, 1.0, run_fraction)
-    )

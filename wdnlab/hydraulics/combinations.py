@@ -26,9 +26,12 @@ from wdnlab.hydraulics.status import OPEN
 from wdnlab.network.elements import Pump
 from wdnlab.network.units import DAY, Array, Indices, Mask
 
-#: Two pumps interact if stopping one changes the other's flow by this share. Below it, adding
-#: their effects is wrong by less than an ordinary error in the forecast of demand.
-INTERACTION = 0.04
+#: Two pumps compete if stopping one raises the other's flow by this share. Below it, treating
+#: them apart is wrong by less than an ordinary error in the forecast of demand.
+COMPETITION = 0.04
+#: Two stations share a group, if it has room, when one changes the other's flow by this share.
+#: It is small because pumps that barely move each other's flow can still bear on one pressure.
+INTERACTION = 0.005
 #: Two pumps are in parallel if the heads that they raise are this alike, as a cosine.
 ALIKE = 0.98
 #: Pumps of one make count as identical if wear has parted their efficiencies by no more than this.
@@ -102,7 +105,7 @@ class Stations:
         flow, _, _ = self._try(~np.eye(count, count + 1, dtype=bool))
         all_on = np.maximum(flow[:, -1:], 10 * NO_FLOW)
         self.influence = (flow[:, :-1] - flow[:, -1:]) / all_on * ~itself
-        competes = np.maximum(self.influence, self.influence.T) > INTERACTION
+        competes = np.maximum(self.influence, self.influence.T) > COMPETITION
         self.interacting = connected_components(competes, directed=False)[1].astype(np.intp)
 
         # Run each pump without its competitors, and then stop it. The rest run, as one may feed it.
@@ -234,7 +237,7 @@ class Combinations:
     """
 
     def __init__(
-        self, model: Model, links: Indices, groups: Sequence[Sequence[Station]], limit: int
+        self, model: Model, links: Indices, groups: Sequence[Sequence[Station]], limit: float
     ) -> None:
         self.model, self.links = model, links
         self.stations = [station for group in groups for station in group]
@@ -342,7 +345,7 @@ class Combinations:
         return Table(Conditions.join([base, given]), solution, every_slot, column, setting, works)
 
 
-def _ways_to_run(group: Sequence[Station], limit: int) -> list[tuple[tuple[int, int], ...]]:
+def _ways_to_run(group: Sequence[Station], limit: float) -> list[tuple[tuple[int, int], ...]]:
     """One of each station's options, in every way. The last station's changes fastest."""
     ways = list(itertools.product(*(station.options for station in group)))
     if len(ways) <= limit:

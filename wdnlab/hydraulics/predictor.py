@@ -226,9 +226,15 @@ class Predictor:
         driven, others = np.split(self.switched, [len(self.controls)])
         given.open[driven], given.setting[driven] = setting.T > 0, setting.T
         switches_late = ruled.at >= 0.5
-        given.open[others] = np.where(switches_late, *ruled.open).T
-        given.setting[others] = np.where(switches_late, *ruled.setting).T
+        given.open[others] = np.where(switches_late, ruled.open[0], ruled.open[1]).T
+        given.setting[others] = np.where(switches_late, ruled.setting[0], ruled.setting[1]).T
         return given
+
+    def pressure_to_spare(self, given: Conditions, solution: Solution) -> Array:
+        """(junctions, snapshots), in metres. A consumer's limit lapses while it draws nothing."""
+        spare = solution.head[self.model.junctions] - self.outputs.min_head[:, None]
+        draws = given.demand > 0
+        return np.where(draws | ~draws.any(axis=1, keepdims=True), spare, np.inf)
 
     def expect_rules(self, window: Window, schedule: Schedule, near: Trajectory) -> Switching:
         """A first estimate of what the file's rules will do, from an estimate of the levels."""

@@ -15,7 +15,7 @@ import numpy as np
 from wdnlab.control.baseline import usage
 from wdnlab.control.csp.contractor import HEAD_SLACK, Box, Contractor
 from wdnlab.control.csp.intervals import Interval
-from wdnlab.control.csp.zones import has_storage, zones
+from wdnlab.control.csp.zones import has_storage
 from wdnlab.control.protocol import Problem
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.laws import power_curve
@@ -141,7 +141,7 @@ class Tightening:
         given = model.conditions(demand, usual[:, None] + 0 * columns, source_head)
         given.open[model.laws.pumps] = False
         # A pump cannot rest if there is no storage beyond it.
-        stored = has_storage(model.network, zones(model.network))[model.end[self.pumps]]
+        stored = has_storage(model.network)[model.end[self.pumps]]
         needed = ~stored & (usage(self.problem) > 0.5)
         given.open[self.pumps[needed]] = True
         given.setting[self.pumps] = self.problem.full_speed[:, None]

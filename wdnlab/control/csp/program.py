@@ -6,143 +6,175 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wdnlab.control.affine import Affine
 from wdnlab.control.csp.bounds import Bounds
-from wdnlab.control.csp.flows import Course, FlowModel
+from wdnlab.control.csp.flows import FlowModel
+from wdnlab.control.mixture import Mixer, Mixture
 from wdnlab.control.objective import CLEARANCE, Objective
-from wdnlab.control.rows import QuadraticProgram
+from wdnlab.control.pumps import running_now, start_slope
+from wdnlab.control.quadratic import QuadraticProgram
 from wdnlab.hydraulics.outputs import CUT_OFF
-from wdnlab.hydraulics.storage import Storage, Trajectory
+from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.network.units import HOUR, Array
+
+#: The price of turning away a metre at a full tank, and for each metre (up to one) by which the
+#: tank was short of full in the last plan, as shares of the price of a broken limit. The first
+#: only breaks ties. The second stops the program from moving water through a tank that has room.
+SPILL_WHEN_FULL, SPILL_WITH_ROOM = 1e-4, 0.1
 
 
 @dataclass(frozen=True)
 class Result:
-    course: Course
-    flows: Array  #: slots × controls: u, the mean flows
+    """The solution of one window."""
+
+    plan: Mixture
+    flows: Array  #: (slots, controls): u, the mean flows in m³/s
     terms: Array  #: safety, smoothness and cost of (16), without their weights
-    value: float  #: their weighted sum, and the charges for any bounds that are broken
+    value: float  #: their weighted sum, and the charges for any limits that are broken
 
 
-def solve(
-    model: FlowModel, storage: Storage, objective: Objective, bounds: Bounds | None
-) -> Result:
-    """Minimise (16). Without ``bounds`` this is Problem 1, which knows nothing of pressure."""
-    modes, window, old = model.modes, model.window, model.last.path.levels
-    hours, theta = window.step / HOUR, model.theta[:, None, None]
-    program = QuadraticProgram()
+class Program:
+    """Minimise (16) over one window.
 
-    charge = objective.hard * hours * CUT_OFF * model.cut_off
-    if bounds is not None:  # (23e), for pumps that are either on or off
-        charge += objective.hard * hours * model.lacking
-    price = objective.cost * model.cost + _starts(model, objective) + charge
-    share = program.variables(price.shape, 0, np.where(model.possible, np.inf, 0), price)
-    rows = program.zero.new(-np.ones((window.slots, len(modes.members))))
-    program.zero.add(rows[:, modes.station], 1.0, share)
+    Args:
+        mixer: Holds the combinations and the tanks.
+        model: The flow model of the window.
+        objective: The weights.
+        bounds: The tightened bounds. Without them this is Problem 1, which ignores pressure.
+    """
 
-    # (23b). Levels are counted from the last plan's, and the first is the measured one.
-    money = np.zeros(old.shape)
-    money[:-1] += (1 - theta[:, 0]) * model.cost_by_level
-    money[1:] += theta[:, 0] * model.cost_by_level
-    money[-1] -= objective.water_value
-    low, high = np.full(old.shape, -np.inf), storage.top - old
-    low[0] = high[0] = 0
-    level = program.variables(old.shape, low, high, objective.cost * money)
-    offset = old[:-1] + theta[:, 0] * np.diff(old, axis=0) - model.point
-    known = model.drift - np.diff(old, axis=0) + (model.exchange @ offset[..., None])[..., 0]
-    rows, same = program.zero.new(known), np.eye(old.shape[1])
-    program.zero.add_product(rows, model.rise, share)
-    program.zero.add_product(rows, (1 - theta) * model.exchange + same, level[:-1])
-    program.zero.add_product(rows, theta * model.exchange - same, level[1:])
+    def __init__(
+        self, mixer: Mixer, model: FlowModel, objective: Objective, bounds: Bounds | None
+    ) -> None:
+        self.mixer, self.model, self.objective = mixer, model, objective
+        self.storage, self.hours = mixer.predictor.storage, model.window.step / HOUR
+        self.qp = qp = QuadraticProgram()
+        self._shortfalls: list[tuple[Affine, Array]] = []
+        self.safety = np.maximum(objective.safety_levels, self.storage.bottom)
 
-    # A full tank turns water away, to its neighbours if it has any. The program would gladly do so
-    # from any tank, so this is held to what could overflow along the last plan.
-    fastest = np.where(modes.members, model.rise[:, :, None], -np.inf).max(axis=3).sum(axis=2)
-    excess = np.maximum(old[1:] + known + fastest - storage.top, 0)
-    spill = program.variables(known.shape, 0, excess, _spill_price(model, storage, objective))
-    program.zero.add_product(rows, storage.relief(model.exchange), spill)
-    program.zero.add(rows, -1.0, program.variables(known.shape, 0, np.inf, objective.hard))
+        self.shares = qp.variable(model.works.shape, 0, np.where(model.works, np.inf, 0))
+        qp.require((self.shares[:, None] * mixer.combinations.within).sum() == 1)
+        self.level = self._tank_levels()
+        self._level_limits(bounds)
 
-    slacks = []
+        # (13c), and (23e) for pumps that are either on or off.
+        lacking = CUT_OFF * model.cut_off + (model.lacking if bounds else 0)
+        self.pressure_charge = objective.hard * self.hours * lacking * self.shares
+        qp.add_cost(self.pressure_charge)
 
-    def keep(side: int, aim: Array, weight: Array | float) -> None:
-        """Hold the levels above (+1) or below (−1) an aim, at a charge of z + z² for missing it."""
-        room = side * (old[1:] - aim)
-        applies = room < 2 * storage.top
-        z = program.variables(
-            room.shape, 0, np.where(applies, np.inf, 0), hours * weight, 2 * hours * weight
-        )
-        rows = program.positive.new(room[applies])
-        program.positive.add(rows, side, level[1:][applies])
-        program.positive.add(rows, 1.0, z[applies])
-        slacks.append((z, hours * weight))
+        within = model.balance.within(self.level)
+        self.bill = model.bill + (model.cost * self.shares).sum()
+        self.bill += (model.cost_by_level * within).sum()
+        qp.add_cost(objective.cost * self.bill)
+        self._value_stored_water()
+        self._charge_starts()
+        self.flow_changes = self._flow_changes()
+        for change in self.flow_changes:
+            qp.add_squares(1.0, np.sqrt(objective.smoothness) * change)
 
-    def keep_above(floor: Array, weight: Array | float) -> None:
-        keep(1, np.minimum(floor + CLEARANCE, storage.top - CLEARANCE), weight)
+    def _tank_levels(self) -> Affine:
+        """(23b): the levels as (slots + 1, tanks), of which the first are the measured ones."""
+        qp, model, top = self.qp, self.model, self.storage.top
+        last = model.option.plan.path.levels
+        # The solver works best with small numbers, so its variables count from the last plan.
+        low, high = np.full(last.shape, -np.inf), top - last
+        low[0] = high[0] = 0
+        level = last + qp.variable(last.shape, low, high)
 
-    safety = np.maximum(objective.safety_levels, storage.bottom)
-    keep_above(safety - objective.back_off, objective.safety * objective.firmness)
-    if objective.safety < objective.hard:  # (13d)
-        keep_above(storage.bottom, objective.hard * objective.firmness)
-    if bounds is not None and (storage.bottom < bounds.level.T).any():
-        # (23d). A level ends one slot and begins the next, so it must suit both.
-        floor = storage.level(bounds.level.T)
-        floor[:-1] = np.maximum(floor[:-1], floor[1:])
-        keep_above(np.where(floor > storage.bottom, floor, -np.inf), objective.hard)
-    if model.hold is not None:
-        keep(1, model.hold.low, objective.hard)
-        keep(-1, model.hold.high, objective.hard)
+        # A full tank turns water away, to its neighbours if it has any. The program would gladly
+        # do so at any tank, so it may turn away only what could overflow along the last plan.
+        within = self.mixer.combinations.within
+        fastest = np.where(within, model.rise.blocks[:, :, None], -np.inf)
+        fastest = fastest.max(axis=3, initial=-np.inf).sum(axis=2)
+        highest = model.balance.next_level(last, model.inflow + fastest, np.zeros(fastest.shape))
+        spill = qp.variable(fastest.shape, 0, np.maximum(highest - top, 0))
+        lost = qp.variable(fastest.shape, 0)  # any more than that, lest there be no solution
+        qp.add_cost(self._spill_price() * spill + self.objective.hard * lost)
 
-    # Water beyond what will soon be useful is worth less.
-    discount = objective.cost * (objective.water_value - objective.surplus_value)
-    rows = program.positive.new(objective.useful - old[-1])
-    program.positive.add(rows, 1.0, program.variables(discount.shape, 0, np.inf, discount + 1e-6))
-    program.positive.add(rows, -1.0, level[-1])
+        inflow = model.inflow + model.rise @ self.shares - lost
+        qp.require(level[1:] == model.balance.next_level(level, inflow, spill))
+        return level
 
-    # Δu. Nothing is known of the flows before the first step.
-    unit, measured = np.sqrt(objective.smoothness), window.state.flows
-    before = np.zeros(model.flow.shape[:2])
-    before[0] = [measured.get(name, 0.0) for name in objective.controls]
-    counted = slice(0 if measured else 1, None)
-    rows = program.zero.new(-unit * before)
-    program.zero.add(rows, -1.0, program.variables(rows.shape, curvature=2))
-    program.zero.add_product(rows[counted], unit * model.flow[counted], share[counted])
-    program.zero.add_product(rows[1:], -unit * model.flow[:-1], share[:-1])
+    def _spill_price(self) -> Array:
+        """(slots, tanks): the charge on a metre of water that a tank turns away."""
+        model, objective, rise = self.model, self.objective, self.model.rise.blocks
+        room = np.clip(self.storage.top - model.option.plan.path.levels[1:], 0, 1)
+        # At a negative price it would pay to pump into a full tank that has no neighbour. Charge
+        # twice the most that a metre could earn, among the combinations that do fill that tank.
+        earned = np.maximum(-model.cost[:, None] / np.maximum(rise, 1e-9), 0)
+        fills = rise > 0.2 * np.abs(rise).max(axis=2, keepdims=True, initial=0)
+        alone = np.count_nonzero(np.abs(model.balance.exchange.blocks) > 1e-3, axis=1) <= 1
+        profit = (earned * fills).max(axis=2, initial=0) * alone
+        unlikely = SPILL_WHEN_FULL + SPILL_WITH_ROOM * room
+        return np.asarray(objective.hard * unlikely + 2 * objective.cost * profit)
 
-    solution = program.solve()
-    shares, levels = solution[share], old + solution[level]
-    flows = (model.flow @ shares[..., None])[..., 0]
-    short = np.maximum(safety - levels[1:], 0)
-    cost = (model.cost * shares).sum() + (money[:-1] * solution[level][:-1]).sum()
-    terms = [
-        hours * (objective.firmness * (short + short**2)).sum(),
-        (np.diff(flows, axis=0, prepend=before[:1])[counted] ** 2).sum(),
-        model.bill + cost - objective.stored(levels[-1]) + objective.stored(levels[0]),
-    ]
-    value = objective.smoothness * terms[1] + objective.cost * terms[2] + (charge * shares).sum()
-    value += sum((weight * (solution[z] + solution[z] ** 2)).sum() for z, weight in slacks)
-    return Result(Course(shares, Trajectory(window.edges, levels)), flows, np.array(terms), value)
+    def _level_limits(self, bounds: Bounds | None) -> None:
+        """Soft limits on the levels at the slots' ends."""
+        objective, storage, level = self.objective, self.storage, self.level[1:]
 
+        def keep_above(floor: Array, weight: Array | float) -> None:
+            aim = np.minimum(floor + CLEARANCE, storage.top - CLEARANCE)
+            self._charge_shortfall(aim - level, weight)
 
-def _starts(model: FlowModel, objective: Objective) -> Array:
-    """A charge on each mode that makes runs join up: the slope of Σ dₖ (1 − dₖ₋₁) in run fraction d."""
-    runs = model.modes.setting[:, : len(objective.start)] > 0
-    run_fraction, speeds = model.last.shares @ runs, model.window.state.speeds
-    running = [[speeds[name] > 0 for name in objective.controls[: runs.shape[1]]]]
-    slope = (
-        1
-        - np.vstack([running, run_fraction[:-1]])
-        - np.vstack([run_fraction[1:], 0 * run_fraction[:1]])
-    )
-    # Twin pumps would otherwise share every run between them.
-    seniority = 0.02 * np.arange(runs.shape[1]) / max(runs.shape[1], 1)
-    return np.asarray((objective.start * (slope + seniority)) @ runs.T)
+        keep_above(self.safety - objective.back_off, objective.safety * objective.firmness)
+        if objective.safety < objective.hard:  # (13d): however little safety matters
+            keep_above(storage.bottom, objective.hard * objective.firmness)
+        if bounds is not None:  # (23d). A level ends one slot and begins the next.
+            floor = storage.level(bounds.level.T)
+            floor[:-1] = np.maximum(floor[:-1], floor[1:])
+            keep_above(np.where(floor > storage.bottom, floor, -np.inf), objective.hard)
+        lowest, highest = self.model.option.band  # so that the rules switch links as expected
+        self._charge_shortfall(lowest - level, objective.hard)
+        self._charge_shortfall(level - highest, objective.hard)
 
+    def _charge_shortfall(self, metres: Affine, weight: Array | float) -> None:
+        """Charge z + z² an hour, where z is the positive part of some (slots, tanks) ``metres``."""
+        within_reach = metres.constant > -2 * self.storage.top
+        z = self.qp.positive_part(metres[within_reach])
+        weight = self.hours * np.broadcast_to(weight, metres.shape)[within_reach]
+        self.qp.add_cost(weight * z)
+        self.qp.add_squares(weight, z)
+        self._shortfalls.append((z, weight))
 
-def _spill_price(model: FlowModel, storage: Storage, objective: Objective) -> Array:
-    """Only a full tank turns water away, and pumping into one may never pay."""
-    room = np.clip(storage.top - model.last.path.levels[1:], 0, 1)
-    earned = np.maximum(-model.cost[:, None] / np.maximum(model.rise, 1e-9), 0)
-    fills = model.rise > 0.2 * np.abs(model.rise).max(axis=2, keepdims=True)
-    alone = np.count_nonzero(np.abs(model.exchange) > 1e-3, axis=1) <= 1
-    profit = (earned * fills).max(axis=2) * alone
-    return np.asarray(objective.hard * (1e-4 + 0.1 * room) + 2 * objective.cost * profit)
+    def _value_stored_water(self) -> None:
+        """Credit the water that is left at the end, as ``Objective.stored`` does."""
+        objective, final = self.objective, self.level[-1]
+        surplus = self.qp.positive_part(final - objective.useful)
+        stored = objective.water_value * (final - surplus) + objective.surplus_value * surplus
+        self.qp.add_cost(1e-6 * surplus - objective.cost * stored)  # the first term bounds it
+
+    def _charge_starts(self) -> None:
+        """A charge on each pump's running time that makes its runs join up."""
+        model, pumps = self.model, self.mixer.problem.pumps
+        last = self.mixer.schedule(model.option.plan).run_fraction
+        slope = start_slope(last, running_now(model.window.state, pumps))
+        price = np.einsum("sp,scp->sc", self.objective.start * slope, model.runs)
+        self.qp.add_cost(price * self.shares)
+
+    def _flow_changes(self) -> list[Affine]:
+        """Δu in m³/s. Nothing is known of the flows before a run's first step."""
+        flows, measured = self.model.flow @ self.shares, self.model.window.state.flows
+        changes = [flows[1:] - flows[:-1]]
+        if measured:
+            changes.append(flows[0] - [measured[name] for name in self.objective.controls])
+        return changes
+
+    def solve(self) -> Result:
+        """Hand the program to the solver, and read its answer."""
+        mixer, objective, solution = self.mixer, self.objective, self.qp.solve()
+        shares, levels = self.shares.value(solution), self.level.value(solution)
+        setting = mixer.combinations.mean_setting(shares, mixer.resting)
+        plan = Mixture(Trajectory(self.model.window.edges, levels), shares, setting)
+
+        below = np.maximum(self.safety - levels[1:], 0)
+        safety = self.hours * (objective.firmness * (below + below**2)).sum()
+        smoothness = sum((change.value(solution) ** 2).sum() for change in self.flow_changes)
+        gained = objective.stored(levels[-1]) - objective.stored(levels[0])
+        cost = self.bill.value(solution).sum() - gained
+
+        value = objective.smoothness * smoothness + objective.cost * cost
+        value += self.pressure_charge.value(solution).sum()
+        for shortfall, weight in self._shortfalls:
+            z = shortfall.value(solution)
+            value += weight @ (z + z**2)
+        return Result(plan, self.model.flow @ shares, np.array([safety, smoothness, cost]), value)

@@ -1,4 +1,4 @@
-"""A schedule of combinations, and its check by the full hydraulic model."""
+"""A candidate schedule of combinations, and its check by the full hydraulic model."""
 
 from __future__ import annotations
 
@@ -6,97 +6,128 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wdnlab.control.integer.stations import Combinations
 from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import align
-from wdnlab.hydraulics.linear import Linear
+from wdnlab.control.pumps import align, running_now, snap
+from wdnlab.hydraulics.combinations import Combinations
+from wdnlab.hydraulics.linear import BlockDiagonal, Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
-from wdnlab.network.units import Array
+from wdnlab.network.units import Array, Mask
 
-#: A run or a rest shorter than this share of a slot is not worth a switch.
-SHORTEST = 0.005
+#: The most times that a schedule is predicted, each about the levels of the time before. Flows
+#: depend only weakly on the levels, so two are usual.
+MOST_PREDICTIONS = 4
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A schedule as the MILP states it, and what the full hydraulic model makes of it."""
 
-    shares: Array  #: slots × combinations: the part of the slot for which each runs
+    shares: Array  #: (slots, combinations): the part of the slot for which each runs
     linear: Linear
 
     @property
     def levels(self) -> Array:
-        """At the slots' boundaries."""
+        """(slots + 1, tanks): at the slots' boundaries."""
         return self.linear.levels[self.linear.steps.first]
 
-    def breach(self, floor: Array) -> Array:
-        """For each slot, the most metres lacking in a tank or at a junction."""
-        linear, rows = self.linear, self.linear.layout.margins
+    def violation(self, floor: Array) -> Array:
+        """(slots,): the most metres lacking at a junction, or below a (slots, tanks) floor."""
+        linear, margins = self.linear, self.linear.layout.margins
         begin, end = linear.levels[:-1], linear.levels[1:]
         worst = (floor[linear.steps.slot] - end).max(axis=1, initial=0)
-        # EPANET sees a pressure as each of its steps begins: take a hydraulic step's first and last.
+        # EPANET sees a pressure as each of its own steps begins. Take the first and the last.
+        by_level = BlockDiagonal(linear.by_level[:, margins])
         for levels in (begin, begin + 2 * linear.stepping[:, None] * (end - begin)):
-            moved = np.einsum("sjt,st->sj", linear.by_level[:, rows], levels - linear.point)
-            worst = np.maximum(worst, -(linear.value[:, rows] + moved).min(axis=1))
+            spare = linear.value[:, margins] + by_level @ (levels - linear.point)
+            worst = np.maximum(worst, -spare.min(axis=1))
         return np.maximum.reduceat(worst, linear.steps.first[:-1])
 
 
+def assign_pumps(
+    combinations: Combinations, shares: Array, running: Mask, available: Mask
+) -> Array:
+    """(slots, pumps): the run fractions that make up each station's count of running pumps.
+
+    Args:
+        combinations: The stations.
+        shares: (slots, combinations).
+        running: (pumps,): those that are on now. They are kept on, to save a start.
+        available: (slots, pumps): False during an outage.
+    """
+    run_fraction = np.zeros(available.shape)
+    for j, station in enumerate(combinations.stations):
+        pumps = np.array(station.members)
+        # The time for which at least one pump runs, at least two, and so on.
+        at_least = shares @ (combinations.count[:, j, None] > np.arange(len(pumps)))
+        before = 1.0 * running[pumps]
+        for slot, able in enumerate(available[:, pumps]):
+            order = np.lexsort((-before, ~able))
+            run_fraction[slot, pumps[order]] = at_least[slot]
+            before = run_fraction[slot, pumps]
+    return np.asarray(run_fraction * available)
+
+
 class CandidateMaker:
-    """Makes the drafts of one window. Their levels are found to within ``tolerance`` metres."""
+    """Makes the candidates of one window. Their levels are found to within ``tolerance`` metres."""
 
     def __init__(
         self,
         problem: Problem,
         predictor: Predictor,
-        ways: Combinations,
+        combinations: Combinations,
         window: Window,
         tolerance: float,
     ) -> None:
-        self.problem, self.predictor, self.ways, self.window = problem, predictor, ways, window
-        self.tolerance, self.available = tolerance, problem.available(window.edges)
-        self.running = np.array([window.state.speeds[pump.id] > 0 for pump in problem.pumps])
+        self.problem, self.predictor, self.combinations = problem, predictor, combinations
+        self.window, self.tolerance = window, tolerance
+        self.available = problem.available(window.edges)
+        self.running = running_now(window.state, problem.pumps)
 
     def candidate(self, shares: Array, run_fraction: Array | None, near: Trajectory) -> Candidate:
-        """Predict a schedule, from a guess at its levels. ``run_fraction`` says which pumps run."""
+        """Predict a schedule.
+
+        Args:
+            shares: (slots, combinations).
+            run_fraction: (slots, pumps), if it has been decided which of a station's pumps run.
+            near: An estimate of the levels.
+        """
+        combinations = self.combinations
         if run_fraction is None:
-            run_fraction = self.ways.run_fractions(shares, self.running, self.available)
-        run_fraction = (
-            np.where(run_fraction > 1 - SHORTEST, 1, run_fraction * (run_fraction > SHORTEST) * 1.0)
-            * self.available
-        )
-        open_valves = np.ones((len(run_fraction), len(self.problem.valves)))
-        setting = np.hstack([self.ways.speeds(shares), open_valves])
-        return self._predict(
-            shares, Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting), near
-        )
+            run_fraction = assign_pumps(combinations, shares, self.running, self.available)
+        run_fraction = snap(run_fraction) * self.available
+        slowest = np.array([station.settings[0] for station in combinations.stations])
+        speeds = combinations.mean_setting(shares, slowest @ combinations.member)
+        open_valves = np.ones((len(shares), len(self.problem.valves)))
+        early = np.zeros(run_fraction.shape, dtype=bool)
+        schedule = Schedule(run_fraction, early, np.hstack([speeds, open_valves]))
+        return self._predict(shares, schedule, near)
 
     def joined_up(self, candidate: Candidate, floor: Array) -> Candidate:
         """Save a start by putting a part-step run at the end of the step, where that is safe."""
         schedule = candidate.linear.schedule
-        late = np.zeros(schedule.run_fraction.shape, dtype=bool)
-        late[0] = align(schedule.run_fraction, self.running, ~late)[0] & (
-            schedule.run_fraction[0] % 1 > 0
-        )
+        run_fraction, late = schedule.run_fraction, np.zeros_like(schedule.late)
+        partial = run_fraction[0] % 1 > 0
+        late[0] = align(run_fraction, self.running, ~late)[0] & partial
         if not late.any():
             return candidate
         other = self._predict(candidate.shares, replace(schedule, late=late), candidate.linear.path)
-        return other if other.breach(floor)[0] <= candidate.breach(floor)[0] + 1e-3 else candidate
+        no_worse = other.violation(floor)[0] <= candidate.violation(floor)[0] + 1e-3
+        return other if no_worse else candidate
 
     def _predict(self, shares: Array, schedule: Schedule, near: Trajectory) -> Candidate:
-        ruled = None
-        for _ in range(4):
-            linear = self.predictor.linearise(
-                self.window, schedule, near, ruled, run_fractions=False
-            )
+        predictor, ruled = self.predictor, None
+        for _ in range(MOST_PREDICTIONS):
+            linear = predictor.linearise(self.window, schedule, near, ruled, run_fractions=False)
             moved = np.abs(linear.levels - near.at(linear.steps.time)).max(initial=0)
             near, ruled = linear.path, linear.ruled
             self.problem.report(None)
             if moved < self.tolerance:
                 break
-        # Part-step runs may overlap otherwise than the MILP had them.
+        # Part-step runs may overlap otherwise than the MILP had them, so read the first slot back.
         first = slice(0, linear.steps.first[1])
         speeds = (linear.steps.open * linear.steps.setting)[: len(self.running), first]
-        really = np.average(self.ways.nearest(speeds.T), axis=0, weights=linear.hours[first])
+        passed = self.combinations.nearest(speeds.T)
+        really = np.average(passed, axis=0, weights=linear.hours[first])
         return Candidate(np.vstack([really, shares[1:]]), linear)

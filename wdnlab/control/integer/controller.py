@@ -10,9 +10,9 @@ import numpy as np
 
 from wdnlab.control import baseline
 from wdnlab.control.integer.candidate import Candidate, CandidateMaker
+from wdnlab.control.integer.milp import Budget
 from wdnlab.control.integer.program import Limits, Program
-from wdnlab.control.integer.stations import Combinations
-from wdnlab.control.integer.tables import small_stations, tabulate
+from wdnlab.control.integer.tables import find_combinations, small_stations, tabulate
 from wdnlab.control.integer.trace import Recorder
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.protocol import (
@@ -25,23 +25,31 @@ from wdnlab.control.protocol import (
     horizon_setting,
     setting,
 )
+from wdnlab.control.pumps import StartLimit
 from wdnlab.control.rules import Rules
+from wdnlab.control.time_limit import out_of_time, time_limit_setting
 from wdnlab.control.violations import plan_of
 from wdnlab.control.weights import Weighted, weigh
 from wdnlab.errors import SolveError
 from wdnlab.hydraulics.storage import Trajectory
-from wdnlab.hydraulics.window import Window
+from wdnlab.hydraulics.window import Window, shifted_slots
 from wdnlab.network.orders import State
 from wdnlab.network.units import DAY, Mask
 
-#: The most MILPs in a step, and in a step of a daily cycle.
+#: The most MILPs in a step. One or two are usual. A daily cycle has more, since all of its slots
+#: must pass the check by the full model.
 ROUNDS, CYCLE_ROUNDS = 4, 8
-#: How many choices one MILP may change in a daily cycle that has been laid out.
+#: How many choices one MILP may change in a daily cycle that has been laid out: enough to move
+#: two or three runs, and few enough for the tables to stay true.
 CHANGES = 6
 #: The metres that a full tank may turn away before a daily cycle is given up for another.
 TOUCH = 0.1
 #: The metres by which the full model may find a limit passed. Limits are set further in than this.
 TOLERANCE = CLEARANCE / 2
+#: With a receding horizon only the first slot is run, so later levels need be no truer than this.
+ROUGH = 0.25
+#: A tank may be filled to its top if the rules keep it there for this share of the time.
+OFTEN_FULL = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +66,11 @@ class IntegerMPC(Controller):
             horizon: it ends with no tank lower than at the start of the run, starts are counted
             across midnight, and no step is relaxed.
         gap: The search stops this close to the optimum, as a share of the rules' bill.
-        time_limit: The most seconds of search in a step, after which the best plan so far runs.
-            The first step of a daily cycle may take eight times as long.
+        max_nodes: It also stops after this many nodes of branch and bound in one MILP. The best
+            plan so far then runs, and the step counts as unconverged.
+        time_limit: A last resort: the most seconds of search in a step. A run that reaches it
+            depends on the computer's speed, and its plan says so. The first step of a daily cycle
+            may take eight times as long.
     """
 
     name = "integer"
@@ -81,9 +92,10 @@ class IntegerMPC(Controller):
     gap: float = setting(
         0.02, "How near the optimum is near enough, as a share of the bill", 0, 0.2, advanced=True
     )
-    time_limit: float = setting(
-        5.0, "The most seconds of search in a step", 0.1, 3600, log=True, advanced=True
+    max_nodes: int = setting(
+        200, "The most nodes of branch and bound in one MILP", 1, 10**6, log=True, advanced=True
     )
+    time_limit: float = time_limit_setting()
 
     def start(self, problem: Problem) -> Planner:
         return IntegerPlanner(self, problem) if problem.pumps else Rules()
@@ -94,36 +106,41 @@ class IntegerPlanner:
 
     def __init__(self, settings: IntegerMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
-        self.predictor = baseline.make_predictor(problem)
-        self.ways = Combinations(problem, baseline.economical_speeds(problem, self.predictor))
+        self.predictor = predictor = baseline.make_predictor(problem)
+        economical = baseline.economical_speeds(problem, predictor)
+        self.combinations = find_combinations(problem, predictor, economical)
         self.objective: Objective | None = None
-        self.small: Mask | None = None
+        self.small: Mask | None = None  #: the stations with a small tank
         self.last: Candidate | None = None
         self.opened: Mask | None = None  #: the pumps that were on as the day began
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
+        """Solve (12) from the measured levels, and apply its first slot (13)."""
         settings, problem, edges = self.settings, self.problem, forecast.edges
         if self.objective is None:
             weight = settings.switch_weight
             self.objective = weigh(Weighted(), problem, self.predictor, state, weight)
         if settings.daily_cycle:
-            edges = np.arange(state.time, (state.time // DAY + 1) * DAY + 1.0, problem.step)
+            midnight = (state.time // DAY + 1) * DAY
+            edges = np.arange(state.time, midnight + 1.0, problem.step)
         window = Window(problem.network, state, edges)
-        tolerance = TOLERANCE if settings.daily_cycle else 0.25
-        maker = CandidateMaker(problem, self.predictor, self.ways, window, tolerance)
-        inherited, recorder = self._inherit(maker), Recorder(problem)
-        limits = self._limits(self.objective, maker, inherited)
+        tolerance = TOLERANCE if settings.daily_cycle else ROUGH
+        maker = CandidateMaker(problem, self.predictor, self.combinations, window, tolerance)
+        warm_start, recorder = self._warm_start(maker), Recorder(problem)
+        limits = self._limits(self.objective, maker, warm_start)
 
-        program, candidate = self._improve(inherited, maker, limits, self.objective, recorder)
+        program, candidate = self._improve(warm_start, maker, limits, self.objective, recorder)
         candidate = maker.joined_up(candidate, limits.floor)
         if not candidate.linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
         self.last = candidate
         if state.time % DAY == 0:
             self.opened = candidate.linear.schedule.run_fraction[0] > 0
+
         trace: Any = recorder.trace(program, candidate)
-        in_time = not any(done["timed_out"] for done in recorder.rounds)
-        return plan_of(problem, candidate.linear, trace, in_time)  # (13)
+        within_gap = all(answer.within_gap for answer in recorder.answers)
+        plan = plan_of(problem, candidate.linear, trace, within_gap)
+        return out_of_time(plan) if any(done["timed_out"] for done in recorder.rounds) else plan
 
     def _improve(
         self,
@@ -141,76 +158,85 @@ class IntegerPlanner:
         settings, cyclic = self.settings, limits.cyclic
         checked, rounds = (slice(None), CYCLE_ROUNDS) if cyclic else (slice(1), ROUNDS)
         fresh = self.last is None or (cyclic and limits.opened is None)
+        lays_out_day = cyclic and fresh
         standing = candidate if cyclic and not fresh else None
         candidates = [standing] if standing else []
-        opening = cyclic and fresh  # this step lays out the whole day
-        deadline = time.monotonic() + settings.time_limit * (rounds if opening else 1)
+        seconds = settings.time_limit * (rounds if lays_out_day else 1)
+        budget = Budget(settings.gap, settings.max_nodes, time.monotonic() + seconds)
 
-        def breach(candidate: Candidate) -> float:
-            over = candidate.linear.levels[1:] + candidate.linear.spill - limits.ceiling
-            over = cyclic * over[:, ~limits.may_fill].max(initial=0)
-            under = candidate.breach(limits.floor)[checked].max()
+        def violation(candidate: Candidate) -> float:
+            """The most metres beyond a limit. Anything within the tolerance counts the same."""
+            excess = candidate.linear.levels[1:] + candidate.linear.spill - limits.ceiling
+            over = excess[:, ~limits.may_fill].max(initial=0) if cyclic else 0
+            under = candidate.violation(limits.floor)[checked].max()
             if candidate is standing:  # it may use up the clearance, and let a tank touch its top
                 under, over = under - TOLERANCE, over - TOUCH
             return float(max(under, over, TOLERANCE))
 
         for number in range(rounds):
-            tables = tabulate(self.predictor, self.ways, candidate.linear)
-            program = Program(self.ways, tables, candidate, limits, objective, nested=number > 0)
+            reference, combinations = candidate, self.combinations
+            tables = tabulate(self.predictor, combinations, reference.linear, limits.available)
+            program = Program(combinations, tables, reference, limits, objective, nested=number > 0)
             if cyclic and (number > 1 or not fresh):
                 program.stay_near(CHANGES)
-            # Half of the time that is left is kept for the rounds to come.
-            seconds = min((deadline - time.monotonic()) / 2, settings.time_limit)
             try:
-                answer = recorder.solve(program, settings.gap, seconds)
+                answer = recorder.solve(program, budget)
             except SolveError:
                 if not candidates:
                     raise
                 break
-            shares, run_fraction, levels, foreseen = program.read(answer)
-            candidates.append(
-                candidate := maker.candidate(
-                    shares, run_fraction, Trajectory(maker.window.edges, levels)
-                )
-            )
-            as_foreseen = breach(candidate) <= foreseen[checked].max() + TOLERANCE
-            changed = (candidate.shares != program.reference.shares).any()
-            exploring = (opening and number < 2) or (changed and (cyclic or (fresh and not number)))
-            if (as_foreseen and not exploring) or time.monotonic() > deadline:
+            solution = program.read(answer)
+            near = Trajectory(maker.window.edges, solution.levels)
+            candidate = maker.candidate(solution.shares, solution.run_fraction, near)
+            candidates.append(candidate)
+
+            as_foreseen = violation(candidate) <= solution.violation[checked].max() + TOLERANCE
+            # Tables that were made about a quite different schedule are worth making again.
+            changed = (candidate.shares != reference.shares).any()
+            rough_tables = changed and (cyclic or (fresh and number == 0))
+            settled = as_foreseen and not rough_tables and not (lays_out_day and number < 2)
+            if settled or answer.timed_out:
                 break
-        return program, min(candidates[::-1], key=lambda d: (breach(d), cyclic * d.linear.cost))
+        latest_first = candidates[::-1]
+        return program, min(latest_first, key=lambda c: (violation(c), cyclic * c.linear.cost))
 
-    def _inherit(self, maker: CandidateMaker) -> Candidate:
-        """The last plan moved on to this window, or at first what the rules would do."""
-        window = maker.window
+    def _warm_start(self, maker: CandidateMaker) -> Candidate:
+        """The last plan shifted to this window, or at first what the rules would do."""
+        edges = maker.window.edges
         if self.last is None:
-            run_fraction, near = baseline.rules_schedule(self.problem, self.predictor, window.edges)
+            run_fraction, near = baseline.rules_schedule(self.problem, self.predictor, edges)
             speeds = np.round(run_fraction) * self.problem.full_speed
-            return maker.candidate(self.ways.nearest(speeds), None, near)
+            return maker.candidate(self.combinations.nearest(speeds), None, near)
         old = self.last.linear
-        passed = round((window.edges[0] - old.window.edges[0]) / window.step)
-        slots = np.minimum(np.arange(window.slots) + passed, old.window.slots - 1)
-        run_fractions = old.schedule.run_fraction[slots] if self.settings.max_starts else None
-        return maker.candidate(self.last.shares[slots], run_fractions, old.path)
+        slots = shifted_slots(old.window.edges[0], old.window.slots, edges)
+        same_pumps = old.schedule.run_fraction[slots] if self.settings.max_starts else None
+        return maker.candidate(self.last.shares[slots], same_pumps, old.path)
 
-    def _limits(self, objective: Objective, maker: CandidateMaker, inherited: Candidate) -> Limits:
+    def _limits(self, objective: Objective, maker: CandidateMaker, warm_start: Candidate) -> Limits:
+        """The bounds (10), and which slots and stations must be whole."""
         settings, window, history = self.settings, maker.window, self.problem.history
         storage, state = self.predictor.storage, window.state
         least = np.maximum(objective.safety_levels, storage.bottom) + CLEARANCE
         least = np.minimum(least, storage.top - CLEARANCE) - objective.back_off
         floor = np.tile(least, (window.slots, 1))
-        may_fill = (history.level > storage.top - 1e-3).mean(axis=0) > 0.05
+        may_fill = (history.level > storage.top - 1e-3).mean(axis=0) > OFTEN_FULL
         ceiling = storage.top - CLEARANCE * (settings.daily_cycle & ~may_fill)
         if settings.daily_cycle:
             refilled = np.minimum(storage.level(history.level[0]) + CLEARANCE, ceiling)
             floor[-1] = np.maximum(least, refilled)
         else:  # so that a small error in the last step does not start a pump in this one
             floor[0] -= TOLERANCE
-        strict = bool(settings.max_starts or settings.daily_cycle)
-        today = window.edges[:-1] // DAY == state.time // DAY
+
         if self.small is None:
-            tables = tabulate(self.predictor, self.ways, inherited.linear)
-            self.small = small_stations(self.ways, tables, least, storage.top)
+            tables = tabulate(self.predictor, self.combinations, warm_start.linear, maker.available)
+            self.small = small_stations(self.combinations, tables, least, storage.top)
+        starts = None
+        if settings.max_starts:
+            used = [state.starts[pump.id] for pump in self.problem.pumps]
+            starts = StartLimit(settings.max_starts, window.edges, maker.running, used)
+        # Starts can be counted, and a day can be closed, only in whole steps.
+        strict = bool(starts or settings.daily_cycle)
+        today = window.edges[:-1] // DAY == state.time // DAY
         return Limits(
             whole=(np.arange(window.slots) < settings.integer_steps) | (today & strict),
             small=self.small & (not strict),
@@ -219,9 +245,8 @@ class IntegerPlanner:
             floor=floor,
             ceiling=ceiling,
             may_fill=may_fill,
-            max_starts=settings.max_starts,
-            cramped=bool(settings.max_starts and self.small.any()),
-            started=np.array([state.starts[pump.id] for pump in self.problem.pumps]),
+            starts=starts,
+            cramped=bool(starts and self.small.any()),
             cyclic=settings.daily_cycle,
             opened=self.opened if state.time % DAY else None,
         )

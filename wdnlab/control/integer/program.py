@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wdnlab.control.affine import Affine
 from wdnlab.control.integer.candidate import Candidate
-from wdnlab.control.integer.milp import Answer, Milp, Term, Watch
-from wdnlab.control.integer.stations import Combinations
+from wdnlab.control.integer.milp import Answer, Budget, Milp, Watch
 from wdnlab.control.integer.tables import Tables
 from wdnlab.control.objective import Objective
-from wdnlab.network.units import DAY, HOUR, Array, Indices, Mask
+from wdnlab.control.pumps import StartLimit
+from wdnlab.hydraulics.combinations import Combinations
+from wdnlab.hydraulics.linear import BlockDiagonal, TankBalance
+from wdnlab.network.units import HOUR, Array, Mask
 
 #: Against a metre of pressure lacking: a metre sent to a full tank, and a metre below safety.
+#: Overfilling only wastes energy, so it is the lesser fault.
 WEIGHTS = 0.1, 1.0
 #: The same where a small tank would be kept up by leaving its pump on against it. EPANET would
 #: then stop and start that pump, past any limit on starts.
 CRAMPED_WEIGHTS = 10.0, 30.0
+#: The weight on overfilling a tank that stands full in ordinary operation. It only breaks ties.
+STANDS_FULL = 1e-3
 #: Water for a later day is valued a little below its cost, lest tanks be kept high for nothing.
 SURPLUS = 0.9
 
@@ -26,212 +32,234 @@ SURPLUS = 0.9
 class Limits:
     """What one window must keep to."""
 
-    whole: Mask  #: the slots that are not relaxed
-    small: Mask  #: the stations that may run for part of any slot
-    available: Mask  #: slots × pumps
-    running: Mask  #: the pumps that are on now
-    floor: Array  #: slots × tanks: x̲ of (10) at each slot's end
-    ceiling: Array  #: x̄ of (10)
-    may_fill: Mask  #: the tanks that stand full in ordinary operation
-    max_starts: int
+    whole: Mask  #: (slots,): those that are not relaxed
+    small: Mask  #: (stations,): those that may run for part of any slot
+    available: Mask  #: (slots, pumps): False during an outage
+    running: Mask  #: (pumps,): those that are on now
+    floor: Array  #: (slots, tanks): x̲ of (10) at each slot's end
+    ceiling: Array  #: (tanks,): x̄ of (10)
+    may_fill: Mask  #: (tanks,): those that stand full in ordinary operation
+    starts: StartLimit | None  #: the limit on starts, if there is one
     cramped: bool  #: whether that limit is to be kept with a small tank
-    started: Array  #: how often each pump has started today
     cyclic: bool  #: whether the window ends a day that is to repeat
     opened: Mask | None  #: if so, the pumps that were on as it began; None if it begins now
 
 
-class Program:
-    """The MILP for one window. The tables are corrected so that it is exact for ``reference``.
+@dataclass(frozen=True)
+class Solution:
+    """What the MILP decided, and what it expects."""
 
-    Money is counted in hours of the rules' bill, as in ``objective``. With ``nested``, pumps
-    that run for part of the first slot stop in the reference's order, so that the slot can be run
-    exactly as it is planned.
+    shares: Array  #: (slots, combinations)
+    run_fraction: Array | None  #: (slots, pumps), if a limit on starts decided which pumps run
+    levels: Array  #: (slots + 1, tanks)
+    violation: Array  #: (slots,): as ``Candidate.violation``
+
+
+class Program:
+    """The MILP for one window. Money is counted in hours of the rules' bill.
+
+    Args:
+        combinations: The ways to run the pumps.
+        tables: What each of them does.
+        reference: The schedule about which the tables were made. The program is exact for it.
+        limits: What the window must keep to.
+        objective: The weights.
+        nested: Whether pumps that run for part of the first slot must stop in the reference's
+            order, so that the slot can be run exactly as it is planned.
     """
 
     def __init__(
         self,
-        ways: Combinations,
+        combinations: Combinations,
         tables: Tables,
         reference: Candidate,
         limits: Limits,
         objective: Objective,
         nested: bool = False,
     ) -> None:
-        self.ways, self.tables, self.reference = ways, tables, reference
+        self.combinations, self.tables, self.reference = combinations, tables, reference
         self.limits, self.objective, self.milp = limits, objective, Milp()
         self.hours = reference.linear.window.step / HOUR
+        self.part_step: Mask = limits.small @ combinations.member  #: (pumps,)
+
         self.shares = self._pumping(nested)
-        self.choices = self._choices()
-        self.levels = self._tanks()
+        self.count = self._counts()
+        #: For each slot that is not relaxed, its sets of binaries.
+        self.choices: list[list[Affine]] = [[] for _ in range(limits.whole.sum())]
+        self._whole_steps()
+        self.level = self._tanks()
         self.lack = self._pressure()
         self._switching()
-        self.on = self._starts() if limits.max_starts else None
+        self.on = self._limit_starts(limits.starts) if limits.starts else None
 
-    def solve(self, gap: float, seconds: float, watch: Watch) -> Answer:
-        """Search to within ``gap``, a share of the rules' bill for the window."""
+    def solve(self, budget: Budget, watch: Watch) -> Answer:
+        """Search. The budget's gap is a share of the rules' bill for the window."""
         choices = [choice for slot in self.choices for choice in slot]
-        return self.milp.solve(choices, gap * self.hours * len(self.shares), seconds, watch)
+        bill = self.hours * self.shares.shape[0]
+        return self.milp.solve(choices, replace(budget, gap=budget.gap * bill), watch)
 
     def stay_near(self, changes: int) -> None:
         """Change few of the reference's choices: the tables are truer, and the search shorter."""
-        kept = self.reference.shares.ravel()
-        self.milp.require((kept, self.shares.ravel()), low=kept @ kept - changes)
+        chosen = self.reference.shares
+        kept = (chosen * self.shares).sum().sum()
+        self.milp.require(kept[None] >= (chosen**2).sum() - changes)
 
-    def read(self, answer: Answer) -> tuple[Array, Array | None, Array, Array]:
-        """The shares, each pump's run fraction if starts are limited, the levels, and the breaches."""
-        values, levels = answer.values.round(5), answer.values[self.levels]
+    def read(self, answer: Answer) -> Solution:
+        """The decisions in an answer, rid of the solver's rounding errors."""
+        rounded, levels = answer.values.round(5), self.level.value(answer.values)
         below = (self.limits.floor - levels[1:]).max(axis=1, initial=0)
-        run_fraction = None if self.on is None else values[self.on].clip(0, 1)
-        return (
-            values[self.shares].clip(0, 1),
-            run_fraction,
-            levels,
-            np.maximum(below, values[self.lack]),
+        return Solution(
+            shares=self.shares.value(rounded).clip(0, 1),
+            run_fraction=None if self.on is None else self.on.value(rounded).clip(0, 1),
+            levels=levels,
+            violation=np.maximum(below, self.lack.value(rounded)),
         )
 
-    def _pumping(self, nested: bool) -> Indices:
-        """(8) and (11): each zone runs one combination, of the pumps that it has, at its cost."""
-        ways, tables, limits = self.ways, self.tables, self.limits
-        enough = (ways.count <= (1.0 * limits.available @ ways.member.T)[:, None]).all(axis=2)
-
-        def extra(table: Array) -> Array:
-            """The part of a table that is the zone's own doing."""
-            least = np.where(ways.within, table[:, None], np.inf).min(axis=2)
-            return np.asarray(table - least[:, ways.zone])
-
-        # Where a slot is shared, a spell of high pressure must not make up for one of low.
-        shared = ~limits.whole[:, None] | (ways.sets @ (limits.small @ ways.member))
-        lack = extra(np.maximum(-tables.margin.min(axis=2), 0)) * shared
-        cost = self.objective.cost * extra(tables.cost) + self.objective.hard * self.hours * lack
-        # Half of every step is no change to (9), yet a start each time: charge those as `gp` does.
-        by_run_fraction = self.objective.starts(self.reference.linear)[1] * (
-            limits.small @ ways.member
-        )
-        cost += 2 * by_run_fraction @ (ways.speed > 0).T
-        possible = tables.works & enough
+    def _pumping(self, nested: bool) -> Affine:
+        """(8) and (11): the (slots, combinations) shares, of which each group's add up to 1."""
+        combinations, tables, objective = self.combinations, self.tables, self.objective
+        allowed = tables.works.copy()
         if nested:
-            possible[0] &= ways.nested(self.reference.shares[0], limits.small @ ways.member)
-        shares = self.milp.variables(cost, 0, possible)
-        self.milp.require((ways.within, shares[:, None]), low=1, high=1)
+            allowed[0] &= self._stop_in_order()
+        shares = self.milp.variable(allowed.shape, 0, allowed)
+        self.milp.require((shares[:, None] * combinations.within).sum() == 1)
+        self.milp.add_cost(objective.cost * combinations.beyond_least(tables.cost) * shares)
+
+        # Where a slot is shared, a time of high pressure must not make up for one of low.
+        shared = ~self.limits.whole[:, None] | (combinations.owns @ self.part_step)
+        lacking = combinations.beyond_least(np.maximum(-tables.margin.min(axis=2), 0))
+        self.milp.add_cost(objective.hard * self.hours * lacking * shared * shares)
+
+        # Half of every step is no change in (9), yet it is a start and a stop each time.
+        by_run_fraction = objective.starts(self.reference.linear)[1] * self.part_step
+        self.milp.add_cost(2 * by_run_fraction @ (combinations.setting > 0).T * shares)
         return shares
 
-    def _choices(self) -> list[list[Indices]]:
-        """Each whole slot's binaries. Combinations that differ only in small stations share one."""
-        ways, slots = self.ways, self.limits.whole
-        firm = ways.speed[:, ~(self.limits.small @ ways.member)]
-        choices = []
-        for zone in ways.within:
-            kinds = np.unique(firm[zone], axis=0)
-            if len(kinds) > 1:
-                alike = (firm == kinds[:, None]).all(axis=2) & zone
-                guess = np.eye(len(kinds))[(self.reference.shares[slots] @ alike.T).argmax(axis=1)]
-                chosen = self.milp.variables(0, 0, 1, True, guess)
-                terms = (alike, self.shares[slots, None]), (-1, chosen[..., None])
-                self.milp.require(*terms, low=0, high=0)
-                choices.append(chosen)
-        return [[chosen[slot] for chosen in choices] for slot in range(slots.sum())]
+    def _stop_in_order(self) -> Mask:
+        """(combinations,): those that the first slot passes through as the reference runs it.
 
-    def _tanks(self) -> Indices:
-        """(1) and (10), with the flows' dependence on the levels, and soft limits."""
-        milp, objective, linear = self.milp, self.objective, self.reference.linear
-        storage, known, hours = linear.storage, self.reference.levels, linear.hours
-        by_level = linear.per_slot(hours[:, None, None] * linear.by_level)
-        coupling, eye = by_level[:, linear.layout.rise], np.eye(linear.layout.tanks)
-        stiffness = np.maximum(-2 * np.einsum("sii->si", coupling).min(axis=1, initial=0), 1)
-        theta = np.maximum(self.tables.last_step / 2, 1 - 1 / stiffness)[:, None, None]
+        Its part-step pumps start together, and stop one by one.
+        """
+        on = (self.combinations.setting > 0) & self.part_step
+        off = self.combinations.owns & self.part_step & ~on
+        longest_first = np.argsort(-(self.reference.shares[0] @ on), kind="stable")
+        longer_is_off = np.logical_or.accumulate(off[:, longest_first], axis=1)
+        return np.asarray(~(longer_is_off & on[:, longest_first]).any(axis=1))
 
-        cost = np.zeros(known.shape)  # higher levels mean more head to pump against
-        cost[:-1] += (1 - theta[:, 0]) * by_level[:, linear.layout.cost]
-        cost[1:] += theta[:, 0] * by_level[:, linear.layout.cost]
-        low, high = np.full(known.shape, -np.inf), np.tile(self.limits.ceiling, (len(known), 1))
-        low[0] = high[0] = known[0]  # (12f)
-        levels = milp.variables(objective.cost * cost, low, high)
+    def _counts(self) -> Affine:
+        """n of (9), as (slots + 1, stations). The first row is what runs now."""
+        now = 1.0 * self.combinations.member @ self.limits.running
+        count = self._variables_after(now, self.shares.shape[0])
+        self.milp.require(count[1:] == (self.shares[:, None] * self.combinations.count.T).sum())
+        return count
 
-        weight = objective.hard * self.hours * objective.firmness * np.ones(known[1:].shape)
-        overfilled, unsafe = CRAMPED_WEIGHTS if self.limits.cramped else WEIGHTS
-        spilled = linear.per_slot(linear.spill)
+    def _whole_steps(self) -> None:
+        """(12e). Combinations that differ only in small stations share one binary."""
+        combinations, slots = self.combinations, self.limits.whole
+        firm = combinations.setting[:, ~self.part_step]
+        for group in combinations.within:
+            kinds = np.unique(firm[group], axis=0)
+            if len(kinds) == 1:
+                continue
+            of_kind = (firm == kinds[:, None]).all(axis=2) & group
+            chosen = self.milp.variable((len(self.choices), len(kinds)), 0, 1)
+            self.milp.require(chosen == (self.shares[slots][:, None] * of_kind).sum())
+            mostly = (self.reference.shares[slots] @ of_kind.T).argmax(axis=1)
+            self.milp.make_binary(chosen, start=np.eye(len(kinds))[mostly])
+            for slot, choices in enumerate(self.choices):
+                choices.append(chosen[slot])
+
+    def _tanks(self) -> Affine:
+        """(1), (10) and (12f): the levels as (slots + 1, tanks), with soft limits."""
+        milp, objective, limits = self.milp, self.objective, self.limits
+        linear, known = self.reference.linear, self.reference.levels
+        by_level = linear.per_slot(linear.hours[:, None, None] * linear.by_level)
+        balance = TankBalance(linear.storage, by_level[:, linear.layout.rise], self.tables.theta)
+        level = self._variables_after(known[0], len(known) - 1, high=limits.ceiling)
+
         # What the reference turns away at a full tank goes to others. Any more counts as lost.
-        price = weight * np.where(self.limits.may_fill, 1e-3, overfilled)
-        spill, lost = milp.variables(price / 2, 0, spilled), milp.variables(price)
-        terms: list[tuple[Array, Indices, Array]] = [
-            (eye - theta * coupling, levels[1:], known[1:]),
-            (-eye - (1 - theta) * coupling, levels[:-1], known[:-1]),
-            (-self.tables.rise.transpose(0, 2, 1), self.shares, self.reference.shares),
-            (-storage.relief(coupling), spill, spilled),
-            (eye, lost, 0 * spilled),
-        ]
-        constant = sum((matrix * value[:, None]).sum(axis=2) for matrix, _, value in terms)
-        milp.require(*((m, x[:, None]) for m, x, _ in terms), low=constant, high=constant)
+        spilled = linear.per_slot(linear.spill)
+        spill, lost = milp.variable(spilled.shape, 0, spilled), milp.variable(spilled.shape, 0)
+        more_inflow = BlockDiagonal(self.tables.rise.transpose(0, 2, 1)) @ (
+            self.shares - self.reference.shares
+        )
+        higher = level - known
+        milp.require(higher[1:] == balance.next_level(higher, more_inflow - lost, spill - spilled))
+        # Higher levels mean more head to pump against.
+        milp.add_cost(objective.cost * by_level[:, linear.layout.cost] * balance.within(level))
 
-        below = milp.variables(unsafe * weight)
-        milp.require((1, levels[1:, :, None]), (1, below[..., None]), low=self.limits.floor)
-        if not self.limits.cyclic:  # the water that is left has a value
-            kept = milp.variables(
-                -objective.cost * objective.water_value, -np.inf, objective.useful
-            )
-            surplus = milp.variables(-objective.cost * objective.surplus_value * SURPLUS)
-            milp.require(([1, 1, -1], np.stack([kept, surplus, levels[-1]], axis=1)), high=0)
-        return levels
+        hard = objective.hard * self.hours * objective.firmness
+        overfilled, unsafe = CRAMPED_WEIGHTS if limits.cramped else WEIGHTS
+        overfilled_price = hard * np.where(limits.may_fill, STANDS_FULL, overfilled)
+        milp.add_cost(overfilled_price * (lost + 0.5 * spill))
+        milp.add_cost(hard * unsafe * milp.positive_part(limits.floor - level[1:]))
 
-    def _pressure(self) -> Indices:
-        """Each junction's limit, at the first and last of EPANET's steps in a slot."""
-        tables, slope = self.tables, self.tables.margin_by_level
+        if not limits.cyclic:  # the water that is left has a value
+            useful = milp.variable(known[0].shape, high=objective.useful)
+            surplus = milp.variable(known[0].shape, low=0)
+            milp.require(useful + surplus <= level[-1])
+            worth = objective.water_value * useful + SURPLUS * objective.surplus_value * surplus
+            milp.add_cost(-objective.cost * worth)
+        return level
+
+    def _pressure(self) -> Affine:
+        """(slots,): the metres lacking at the worst junction, at EPANET's first or last step."""
+        tables, by_level = self.tables, self.tables.margin_by_level
         # Pressure beyond what falling tanks could take away would only loosen the relaxation.
-        ample = np.abs(slope) @ np.maximum(tables.point - self.limits.floor, 0)[..., None] + 0.5
-        change = np.minimum(tables.margin.transpose(0, 2, 1), ample)
-        usual = np.minimum(tables.usual_margin, ample[..., 0])
-        change = change - usual[..., None]
-        needed = (slope * tables.point[:, None]).sum(axis=2) - usual
-        lack = self.milp.variables(np.full(len(slope), self.objective.hard * self.hours))
-        for late in {0, self.tables.last_step}:
-            self.milp.require(
-                (change, self.shares[:, None]),
-                ((1 - late) * slope, self.levels[:-1, None]),
-                (late * slope, self.levels[1:, None]),
-                (1, lack[:, None, None]),
-                low=needed,
-            )
+        could_fall = np.maximum(tables.point - self.limits.floor, 0)
+        ample = BlockDiagonal(np.abs(by_level)) @ could_fall + 0.5
+        usual = np.minimum(tables.usual_margin, ample)
+        change = np.minimum(tables.margin, ample[:, None]) - usual[:, None]
+        margin = usual + BlockDiagonal(change.transpose(0, 2, 1)) @ self.shares
+
+        lack = self.milp.variable((len(usual),), low=0)
+        self.milp.add_cost(self.objective.hard * self.hours * lack)
+        for moment in sorted({0, 2 * tables.theta}):
+            level = (1 - moment) * self.level[:-1] + moment * self.level[1:]
+            spare = margin + BlockDiagonal(by_level) @ (level - tables.point)
+            self.milp.require(spare + lack[:, None] >= 0)
         return lack
 
     def _switching(self) -> None:
         """(9). For a whole number Δ, Δ² is the greatest of the lines (2k + 1)|Δ| − k(k + 1)."""
-        ways, slots = self.ways, len(self.shares)
-        now = self.milp.variables(0, *[1.0 * ways.member @ self.limits.running] * 2)
-        count = np.vstack([now, self.milp.variables(np.zeros((slots, len(now))))])
-        self.milp.require(*self._counts(), (-1, count[1:, :, None]), low=0, high=0)
-        weight = (ways.member * self.objective.start).max(axis=1) * ~self.limits.small
-        square = self.milp.variables(np.tile(weight, (slots, 1)))
-        trio = np.stack([square, count[1:], count[:-1]], axis=2)
-        sizes = ways.member.sum(axis=1)
+        member, change = self.combinations.member, self.count[1:] - self.count[:-1]
+        square, sizes = self.milp.variable(change.shape, low=0), member.sum(axis=1)
         for k in range(sizes.max()):
             for slope in (2 * k + 1, -2 * k - 1):
-                self.milp.require(([1, slope, -slope], trio[:, sizes > k]), low=-k * (k + 1))
+                line = slope * change - k * (k + 1)
+                self.milp.require(square[:, sizes > k] >= line[:, sizes > k])
+        weight = (member * self.objective.start).max(axis=1) * ~self.limits.small
+        self.milp.add_cost(weight * square)
 
-    def _counts(self) -> list[Term]:
-        """Slots × stations: n."""
-        return [(self.ways.count.T, self.shares[:, None])]
+    def _limit_starts(self, limit: StartLimit) -> Affine:
+        """(slots, pumps): which of a station's pumps run, so that none starts too often."""
+        milp, limits, linear = self.milp, self.limits, self.reference.linear
+        states = self._variables_after(limits.running, len(limits.whole), 0, limits.available)
+        on = states[1:]
+        milp.require(self.count[1:] == (on[:, None] * self.combinations.member).sum())
+        milp.make_binary(on[limits.whole], linear.schedule.run_fraction[limits.whole].round())
+        for slot, choices in enumerate(self.choices):
+            choices += [on[slot, pump, None] for pump in range(on.shape[1])]
 
-    def _starts(self) -> Indices:
-        """Which of a station's pumps run, so that none starts too often in any day of the run."""
-        milp, ways, limits, linear = self.milp, self.ways, self.limits, self.reference.linear
-        guess = np.round(linear.schedule.run_fraction)
-        on = milp.variables(0, 0, limits.available, limits.whole[:, None], guess)
-        for choices, pumps in zip(self.choices, on, strict=False):
-            choices += list(pumps[:, None])
-        milp.require(*self._counts(), (-1.0 * ways.member, on[:, None]), low=0, high=0)
-
-        def fixed(state: Mask) -> Indices:
-            return milp.variables(0, state, state)
-
-        edges = linear.window.edges
-        day = (edges[:-1] // DAY - edges[0] // DAY).astype(int)
-        states = np.vstack([fixed(limits.running) if edges[0] else on[0], on])
+        counted = np.ones((on.shape[0], 1))
+        counted[0] = linear.window.edges[0] > 0  # a run may begin with any pump on
+        starts = milp.positive_part(counted * (on - states[:-1]))
+        each_day = starts.sum_by(limit.day, len(limit.allowance))
         if limits.cyclic:  # from the day's last slot back to its first
-            states = np.vstack([states, on[0] if limits.opened is None else fixed(limits.opened)])
-            day = np.append(day, 0)
-        start = milp.variables(np.zeros(states[1:].shape))
-        milp.require(([1, -1, 1], np.stack([start, states[1:], states[:-1]], axis=2)), low=0)
-        days = np.arange(day.max() + 1)[:, None]
-        spare = np.maximum(limits.max_starts - limits.started * (days == 0), 0)
-        milp.require(((day == days)[:, None], start.T), high=spare)
+            first = on[0] if limits.opened is None else 1.0 * limits.opened
+            each_day += milp.positive_part(-on[-1] + first)
+        milp.require(each_day <= limit.allowance)
         return on
+
+    def _variables_after(
+        self,
+        now: Array | Mask,
+        slots: int,
+        low: float = -np.inf,
+        high: Array | Mask | float = np.inf,
+    ) -> Affine:
+        """A row of variables that are fixed at ``now``, and then a row for each slot."""
+        lowest, highest = np.empty((2, slots + 1, len(now)))
+        lowest[0] = highest[0] = now
+        lowest[1:], highest[1:] = low, high
+        return self.milp.variable(lowest.shape, lowest, highest)

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import time
 from typing import Literal, TypedDict
 
-import numpy as np
-
 from wdnlab.control.integer.candidate import Candidate
-from wdnlab.control.integer.milp import Answer
+from wdnlab.control.integer.milp import Answer, Budget
 from wdnlab.control.integer.program import Program
 from wdnlab.control.protocol import Problem
 from wdnlab.network.units import Array
 
-#: The seconds between reports to the live view, which is also when Stop is heard.
-REPORT_EVERY = 0.1
-#: A longer record of a search is thinned.
+#: A longer record of a search is thinned, since its small plot could show no more.
 MOST_POINTS = 100
 
 
@@ -36,7 +31,7 @@ class IntegerTrace(TypedDict):
     whole_slots: int  #: how many slots come before the relaxed tail
     rounds: list[Round]
     # The table for the first slot, with a row for each combination.
-    zone: Array
+    zone: Array  #: its group
     count: Array  #: × stations: the pumps running
     speed: Array  #: × stations
     flow: Array  #: × stations
@@ -52,47 +47,41 @@ class Recorder:
     """Keeps one step's trace, and reports it as it grows."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rounds = problem, list[Round]()
+        self.problem = problem
+        self.rounds: list[Round] = []
+        self.answers: list[Answer] = []
 
-    def solve(self, program: Program, gap: float, seconds: float) -> Answer:
+    def solve(self, program: Program, budget: Budget) -> Answer:
         """Solve a MILP, noting how its bounds close."""
         record = Round(search=[], nodes=0, timed_out=False)
-        search, scale = record["search"], program.objective.cost
         self.rounds.append(record)
-        trace = self.trace(program, program.reference)
-        began = reported = time.monotonic()
+        trace, per_money = self.trace(program, program.reference), program.objective.cost
 
-        def watch(best: float, bound: float) -> None:
-            nonlocal reported
-            due = (now := time.monotonic()) > reported + REPORT_EVERY
-            point = [now - began, best / scale, bound / scale]
-            if np.isfinite(point).all() and (not search or point[1] < search[-1][1] or due):
-                search.append(point)
-                if len(search) > MOST_POINTS:
-                    del search[1:-1:2]
-            if due:
-                self.problem.report(trace)
-                reported = time.monotonic()
+        def watch(points: list[list[float]]) -> None:
+            thinned = points[: -1 : len(points) // MOST_POINTS + 1] + points[-1:]
+            record["search"] = [[t, best / per_money, low / per_money] for t, best, low in thinned]
+            self.problem.report(trace)
 
-        answer = program.solve(gap, seconds, watch)
-        search.append([time.monotonic() - began, answer.objective / scale, answer.bound / scale])
+        answer = program.solve(budget, watch)
         record["nodes"], record["timed_out"] = answer.nodes, answer.timed_out
+        self.answers.append(answer)
         return answer
 
     def trace(self, program: Program, candidate: Candidate) -> IntegerTrace:
-        problem, ways, tables = self.problem, program.ways, program.tables
+        """The step so far, with ``candidate`` as its schedule."""
+        problem, combinations, tables = self.problem, program.combinations, program.tables
         edges = candidate.linear.window.edges
         return IntegerTrace(
             kind="integer",
             time=edges,
             price=problem.network.prices(edges)[:, problem.driven],
-            stations=[[problem.pumps[i].id for i in s.pumps] for s in ways.stations],
+            stations=[[problem.pumps[i].id for i in s.members] for s in combinations.stations],
             part_step=program.limits.small.tolist(),
             whole_slots=int(program.limits.whole.sum()),
             rounds=self.rounds,
-            zone=ways.zone.astype(float),
-            count=ways.count,
-            speed=ways.station_speed,
+            zone=combinations.group.astype(float),
+            count=combinations.count,
+            speed=combinations.station_setting,
             flow=tables.flow[0].copy(),
             power=tables.power[0].copy(),
             works=1.0 * tables.works[0],

@@ -21,11 +21,14 @@ from wdnlab.network.units import Array, Indices
 
 Symbol = Any  #: a casadi expression
 
+#: The status of a solve that the time limit cut short.
+OUT_OF_TIME = "out of time"
+
 OPTIONS = {
     "print_level": 0,
-    "sb": "yes",
-    "max_iter": 150,
-    "tol": 1e-4,
+    "sb": "yes",  # no banner
+    "max_iter": 150,  # the limit on work; a solve usually takes 10 to 40
+    "tol": 1e-4,  # a tenth of a millimetre of level
     # Valves that open and shut leave kinks, at which the gradient never vanishes. It is enough
     # that the constraints hold and the objective has settled.
     "acceptable_tol": 1.0,
@@ -33,12 +36,14 @@ OPTIONS = {
     "acceptable_obj_change_tol": 2e-4,
     "acceptable_compl_inf_tol": 2e-4,
     "acceptable_constr_viol_tol": 1e-3,
+    # Each solve starts near its answer, so the barrier starts small and pushes the start little.
     "mu_strategy": "adaptive",
     "mu_init": 1e-3,
     "mu_max": 1e-2,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
     "bound_mult_init_method": "mu-based",
+    # The program is already scaled, and is so small that a plain factorisation is the quickest.
     "nlp_scaling_method": "none",
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
@@ -59,8 +64,11 @@ class Vector:
         return self.symbol[self.parts[name], 0]
 
     def pack(self, rows: int, default: float = 0.0, /, **values: Any) -> Array:
+        """A (rows, size) table. A value with more than two axes is flattened after its first."""
         table = np.full((rows, self.size), default)
         for name, value in values.items():
+            if np.ndim(value) > 2:
+                value = value.reshape(rows, -1)
             table[:, self.parts[name]] = value
         return table
 
@@ -83,6 +91,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Result:
+    """Where IPOPT stopped, and why."""
+
     point: Array
     objective: float
     violation: float  #: the largest error in a constraint
@@ -159,7 +169,7 @@ class Ipopt:
             raise raised[0]
         stats = self._solver.stats()
         status = stats["return_status"].replace("_", " ").lower()
-        status = "out of time" if status == "user requested stop" else status
+        status = OUT_OF_TIME if status == "user requested stop" else status
         point, limits = (found[name].full().ravel() for name in "xg")
         return Result(point, float(found["f"]), violation(limits), bool(stats["success"]), status)
 

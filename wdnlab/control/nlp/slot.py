@@ -8,21 +8,34 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from wdnlab.control.mixture import Mixer, Mixture, SlotTables
 from wdnlab.control.nlp.ipopt import Block, Symbol, Vector
-from wdnlab.control.nlp.modes import Modes, Snapshots
 from wdnlab.control.nlp.power import power
-from wdnlab.hydraulics.window import Window
+from wdnlab.control.nlp.snapshots import Snapshots
+from wdnlab.hydraulics.linear import TankBalance
+from wdnlab.hydraulics.storage import PASSED_ON
 from wdnlab.network.elements import Pump
 from wdnlab.network.topology import components
 from wdnlab.network.units import HOUR, Array
 
-#: How many junctions have their pressure watched in each slot.
+# Charges are in hours of the rules' bill, at the default weights.
+
+#: How many junctions have their pressure watched in each slot. More than a few rarely bind at once.
 WATCHED = 6
-#: The charge on a metre of water turned away by a tank that is a metre short of full.
-FALSE_SPILL = 10.0
-#: The charge on a metre by which a tank leaves the band in which the file's rules do as expected.
-ASTRAY = 30.0
-NEARLY_FULL = 0.3  #: metres from the top
+#: The charge on a metre of water turned away by a tank that is a metre short of full. It is more
+#: than moving that water could gain. A tank that is full pays as if it were 2 mm short.
+FALSE_SPILL, BRIM = 10.0, 0.002
+#: Only a tank that the anchor has within this many metres of its top passes water to others.
+NEARLY_FULL = 0.3
+#: The charge on a metre outside the band in which the file's rules act as expected. It outweighs
+#: any saving, and yields to a safety level.
+OUT_OF_BAND = 30.0
+#: A slight charge on what may otherwise cost nothing, and so would wander: an idle pump's speed,
+#: the worst lack of pressure, and an hour's running of a pump that uses no power.
+WANDERING, IDLE_RUNNING = 0.01, 0.002
+#: The proximal weights on the settings and on the levels. The first covers the error in the
+#: estimated curvature. The second acts only once IPOPT has been going in circles.
+PROXIMAL_SETTING, PROXIMAL_LEVEL = 10.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -30,163 +43,274 @@ class Terms:
     """What an objective may weigh in a slot. Each is a column of casadi expressions."""
 
     money: Symbol  #: the cost of pumping
-    levels: Symbol  #: at the slot's end
+    levels: Symbol  #: at the slot's end, in metres
     below: Symbol  #: ξ: the metres by which each tank ends below its floor
     dry: Symbol  #: and below its bottom
     flow_change: Symbol  #: Δu, of each control's mean flow in m³/s
-    starts: Symbol  #: a smooth count for each pump
+    starts: Symbol  #: what stands in for each pump's starts: see ``pumps.start_slope``
     lack: Symbol  #: ζ: the metres of pressure lacking at the worst junction, as a mean over time
 
 
 class Slot:
     """A slot's variables and equations. Its last few variables are the first of the next slot.
 
-    Heads and pipe flows are not variables: they are solved at each point that IPOPT tries.
+    Heads and pipe flows are not variables. They are solved at each point that IPOPT tries, and
+    reach the equations as ``data``.
 
     Args:
-        modes: The sets of pumps that may run.
-        floor: The level below which each tank's shortfall is counted.
-        unit: A typical flow, to scale the variables.
+        mixer: The combinations that may run, and the network's model.
+        floor: (tanks,): the level below which a shortfall is counted.
+        unit: A typical flow in m³/s. The flow variables are in this unit.
     """
 
-    def __init__(self, modes: Modes, floor: Array, unit: float) -> None:
-        self.modes, self.floor, self.unit = modes, floor, unit
-        self.predictor, (count, pumps) = modes.predictor, modes.flips.shape
-        layout = self.predictor.layout
-        tanks, controls, adjustable = layout.tanks, layout.controls, layout.adjustable
+    def __init__(self, mixer: Mixer, floor: Array, unit: float) -> None:
+        self.mixer, self.floor, self.unit = mixer, floor, unit
+        self.problem, self.predictor = mixer.problem, mixer.predictor
+        self.layout, self.hours = mixer.predictor.layout, mixer.problem.step / HOUR
+        tanks, controls, adjustable = (
+            self.layout.tanks,
+            self.layout.controls,
+            self.layout.adjustable,
+        )
+        pumps, combinations = len(self.problem.pumps), len(mixer.combinations)
+        self.snapshots = 1 + combinations
         #: The tanks by whose levels the file's rules switch other links.
         self.triggers = sorted({t.tank for t in self.predictor.follower.thresholds})
-        self.carried = tanks + controls + pumps
+        #: How many variables are shared with the next slot.
+        self.carried = tanks + controls
         self.variables = Vector(
-            start=tanks, last_flows=controls, last_run_fraction=pumps,
-            shares=count - 1, settings=adjustable,
-            worst=1, lack=1, spill=tanks, below=tanks, dry=tanks, astray=len(self.triggers),
-            levels=tanks, flows=controls, run_fraction=pumps,
-        )  # fmt: skip
-        outputs = count * layout.deficit
+            start=tanks,  # the levels as the slot begins
+            last_flows=controls,
+            shares=combinations,
+            settings=adjustable,
+            worst=1,  # the pressure lacking at the worst watched junction
+            lack=1,
+            spill=tanks,
+            below=tanks,
+            dry=tanks,
+            out_of_band=len(self.triggers),
+            levels=tanks,
+            flows=controls,
+        )
+        outputs = self.snapshots * self.layout.deficit
         self.data = Vector(
-            point=self.variables.size, value=outputs, slope=outputs * (tanks + adjustable),
-            bend=count * adjustable, price=pumps, base=pumps, theta=1, relief=tanks * tanks,
-            drift=tanks, spill_price=tanks, settings=adjustable, proximal_weight=1,
-            band=2 * len(self.triggers), worst=1, lacks=count,
+            # These follow the iterate: see ``hydraulics``.
+            point=self.variables.size,
+            value=outputs,
+            slope=outputs * (tanks + adjustable),
+            bend=self.snapshots * adjustable,
+            proximal_weight=1,
+            # These stay fixed during a solve: see ``fixed_data``.
+            price=pumps,
+            runs=combinations * pumps,
+            start_slope=pumps,
+            theta=1,
+            relief=tanks * tanks,
+            drift=tanks,
+            spill_price=tanks,
+            settings=adjustable,
+            lowest=len(self.triggers),
+            highest=len(self.triggers),
+            worst=1,
+            lacks=self.snapshots,
             margins=WATCHED * (1 + tanks + adjustable),
-        )  # fmt: skip
+        )
 
     def block(self, objective: Callable[[Terms], Symbol]) -> Block:
-        v, data, modes, storage = self.variables, self.data, self.modes, self.predictor.storage
-        layout, hours = self.predictor.layout, modes.problem.step / HOUR
+        """The slot's cost and constraints, given its ``objective``."""
+        v, data, layout = self.variables, self.data, self.layout
+        combinations, pumps = self.mixer.combinations, len(self.problem.pumps)
+        # Each combination adds its difference from the base, for as long as it runs.
+        weights = ca.vertcat(1 - _total(v["shares"]), v["shares"])
+        mean = self._mean_outputs(weights)
+        runs = _matrix(data["runs"], len(combinations), pumps)
+        run_fraction = (runs * ca.sparsify(ca.DM(1.0 * combinations.owns[:, :pumps]))).T @ v[
+            "shares"
+        ]
 
-        outputs = ca.horzcat(*(self._outputs(mode) for mode in range(len(modes.flips))))
-        away: Symbol = ca.sum1(v["shares"])
-        weights = ca.vertcat(1 - away, v["shares"])
-        mean = outputs @ weights
-        if layout.adjustable:  # keep the value and gradient, but drop the saddle of share × speed
-            mean -= (outputs - self._here(outputs)) @ (weights - self._here(weights))
-        spilt = ca.reshape(data["relief"], layout.tanks, layout.tanks).T @ v["spill"]
-        rise = hours * mean[layout.rise, 0] + spilt + data["drift"]
-        flipped = ca.DM(1.0 * modes.flips.T) @ weights
-        unflipped = 1 - ca.DM(1.0 * modes.members) @ v["shares"]
-        zero = ca.vertcat(
-            v["start"] + rise - v["levels"],  # (22b)
-            mean[layout.flows, 0] / self.unit - v["flows"],
-            data["base"] + (1 - 2 * data["base"]) * flipped - v["run_fraction"],
-        )
+        whole_slot = ca.sparsify(ca.DM(1.0 * combinations.within)) @ v["shares"] - 1
+        spilt = _matrix(data["relief"], layout.tanks, layout.tanks) @ v["spill"]
+        rise = self.hours * mean[layout.rise, 0] + spilt + data["drift"]
+        tank_balance = v["start"] + rise - v["levels"]  # (22b)
+        mean_flows = mean[layout.flows, 0] / self.unit - v["flows"]
+        zero = ca.vertcat(whole_slot, tank_balance, mean_flows)
+
+        trigger_levels = ca.vertcat(*(v["levels"][tank] for tank in self.triggers), ca.SX(0, 1))
         positive = ca.vertcat(
-            unflipped,
-            v["levels"] + v["below"] - self.floor,
-            v["levels"] + v["dry"] - storage.bottom,
+            v["levels"] + v["below"] - self.floor,  # (22f)
+            v["levels"] + v["dry"] - self.predictor.storage.bottom,
+            trigger_levels + v["out_of_band"] - data["lowest"],
+            data["highest"] + v["out_of_band"] - trigger_levels,
+            *self._pressure_limits(weights),
         )
-        for i, tank in enumerate(self.triggers):
-            low, high, level = data["band"][2 * i], data["band"][2 * i + 1], v["levels"][tank]
-            positive = ca.vertcat(positive, ca.vertcat(level - low, high - level) + v["astray"][i])
-        # ζ has two parts: what each mode lacks at the anchor, for as long as the mode lasts,
-        # and how the worst lack changes with the levels and settings. Their exact product would
-        # be a saddle, along which IPOPT crawls.
-        tangent = ca.reshape(data["margins"], -1, WATCHED).T
-        margins = ca.vertcat(
-            *(tangent @ ca.vertcat(1, v[x], v["settings"]) for x in ("start", "levels"))
-        )
-        lack = ca.dot(weights, data["lacks"]) + v["worst"] - data["worst"]
-        positive = ca.vertcat(positive, margins + v["worst"], v["lack"] - lack)
+
         terms = Terms(
-            money=hours * mean[layout.cost],
+            money=self.hours * mean[layout.cost],
             levels=v["levels"],
             below=v["below"],
             dry=v["dry"],
             flow_change=self.unit * (v["flows"] - v["last_flows"]),
-            starts=v["run_fraction"] * (1 - v["last_run_fraction"]),
+            starts=data["start_slope"] * run_fraction,
             lack=v["lack"],
         )
-        running: Symbol = ca.sum1(v["run_fraction"])
-        astray: Symbol = ca.sum1(v["astray"])
-        # An idle pump's speed and the worst lack may cost nothing, and must not roam.
-        roaming = 0.01 * (ca.sumsqr(v["settings"] - data["settings"]) + v["worst"])
-        roaming += 0.002 * hours * running  # nor the run fraction of a pump that lifts nothing
-        # This has no value and no gradient. It covers the error in the estimated curvature.
-        turned, raised = (ca.sumsqr(v[x] - self._here(v[x])) for x in ("settings", "levels"))
-        damping = (
-            10 * data["proximal_weight"] * turned + 0.01 * (data["proximal_weight"] - 1) * raised
-        )
-        cost = objective(terms) + ca.dot(data["spill_price"], v["spill"]) + roaming + damping
-        cost += ASTRAY * astray
-        return Block(v.symbol, data.symbol, cost, zero, positive)
+        charges = [
+            objective(terms),
+            ca.dot(data["spill_price"], v["spill"]),
+            OUT_OF_BAND * _total(v["out_of_band"]),
+            WANDERING * (ca.sumsqr(v["settings"] - data["settings"]) + v["worst"]),
+            IDLE_RUNNING * self.hours * _total(run_fraction),
+            self._proximal_term(),
+        ]
+        return Block(v.symbol, data.symbol, sum(charges), zero, positive)
 
-    def _here(self, expression: Symbol) -> Symbol:
-        """An expression's value at the current iterate, as a constant."""
-        return ca.substitute(expression, self.variables.symbol, self.data["point"])
+    def _mean_outputs(self, weights: Symbol) -> Symbol:
+        """The slot's outputs, as the snapshots' with these weights."""
+        outputs = ca.horzcat(*(self._outputs(snapshot) for snapshot in range(self.snapshots)))
+        mean = outputs @ weights
+        if self.layout.adjustable:  # keep the value and gradient, but not the saddle share × speed
+            mean -= (outputs - self._here(outputs)) @ (weights - self._here(weights))
+        return mean
 
-    def _outputs(self, mode: int) -> Symbol:
-        """A mode's rise of each tank, hourly cost, and controlled flows.
+    def _outputs(self, snapshot: int) -> Symbol:
+        """A snapshot's rise of each tank, its hourly cost, and each control's flow.
 
-        They are written as an expansion about the iterate, and only ever evaluated there.
+        They are written as an expansion about the iterate, and are only ever evaluated there.
         """
-        v, data = self.variables, self.data
-        layout, problem = self.predictor.layout, self.modes.problem
+        v, data, layout, problem = self.variables, self.data, self.layout, self.problem
         value, slope, bend = (
-            data[name].reshape((-1, len(self.modes.flips)))[:, mode]
+            data[name].reshape((-1, self.snapshots))[:, snapshot]
             for name in ("value", "slope", "bend")
         )
-        inside = v["start"] + data["theta"] * (v["levels"] - v["start"])
-        raised, turned = (x - self._here(x) for x in (inside, v["settings"]))
+        within = v["start"] + data["theta"] * (v["levels"] - v["start"])
+        raised, turned = within - self._here(within), v["settings"] - self._here(v["settings"])
         causes = ca.vertcat(raised, turned + bend * turned**2 / 2)
-        outputs: Symbol = value + ca.reshape(slope, causes.numel(), value.numel()).T @ causes
+        outputs: Symbol = value + _matrix(slope, value.numel(), causes.numel()) @ causes
         for i, pump in enumerate(np.flatnonzero(problem.variable).tolist()):
             drawn = power(problem.pumps[pump], outputs[layout.flows.start + pump], v["settings"][i])
             outputs[layout.cost] += data["price"][pump] * problem.network.specific_gravity * drawn
         return outputs
 
+    def _pressure_limits(self, weights: Symbol) -> list[Symbol]:
+        """Expressions that may not be negative, and that make ``lack`` at least ζ.
+
+        ζ has two parts: what each snapshot lacks at the anchor, for as long as it lasts, and how
+        the worst lack changes with the levels and settings. Their exact product would be a saddle,
+        along which IPOPT crawls.
+        """
+        v, data = self.variables, self.data
+        tangents = _matrix(data["margins"], WATCHED, 1 + self.layout.tanks + self.layout.adjustable)
+        at_start = tangents @ ca.vertcat(1, v["start"], v["settings"])
+        at_end = tangents @ ca.vertcat(1, v["levels"], v["settings"])
+        lack = ca.dot(weights, data["lacks"]) + v["worst"] - data["worst"]
+        return [at_start + v["worst"], at_end + v["worst"], v["lack"] - lack]
+
+    def _proximal_term(self) -> Symbol:
+        """A term with no value and no gradient, whose curvature shortens IPOPT's steps."""
+        v, weight = self.variables, self.data["proximal_weight"]
+        turned = ca.sumsqr(v["settings"] - self._here(v["settings"]))
+        raised = ca.sumsqr(v["levels"] - self._here(v["levels"]))
+        return PROXIMAL_SETTING * weight * turned + PROXIMAL_LEVEL * (weight - 1) * raised
+
+    def _here(self, expression: Symbol) -> Symbol:
+        """An expression's value at the current iterate, as a constant."""
+        return ca.substitute(expression, self.variables.symbol, self.data["point"])
+
     def hydraulics(self, snapshots: Snapshots, theta: Array, point: Array) -> dict[str, Array]:
-        """The data that depend on the iterate, a table of slots × variables: (22c) to (22e)."""
-        layout, slots = self.predictor.layout, len(point)
-        start, end, settings = (
-            point[:, self.variables.parts[x]] for x in ("start", "levels", "settings")
-        )
+        """(22c) to (22e): the data that follow the iterate, a (slots, variables) ``point``."""
+        parts, outputs = self.variables.parts, slice(0, self.layout.deficit)
+        start, end = point[:, parts["start"]], point[:, parts["levels"]]
+        settings = point[:, parts["settings"]]
         value, slope = snapshots.at(start + theta * (end - start), settings)
-        value, slope = value[:, :, : layout.deficit], slope[:, :, : layout.deficit, :-1]
+        value, slope = value[:, :, outputs], slope[:, :, outputs, :-1]
         # With quadratic pump and pipe laws, q² is linear in s², so that q″/q′ = 1/s − q′/q.
         # Steps that are too short do less harm than steps too long, so half as much is added.
-        bend = (
-            1.5
-            * (1 / settings[:, None] - self.sensitivity(value, slope))
-            * (self.predictor.adjustable < len(self.modes.pumps))
-        )
-        solved = {"point": point, "value": value, "slope": slope, "bend": bend}
-        return {name: table.reshape(slots, -1) for name, table in solved.items()}
+        is_pump = self.predictor.adjustable < len(self.problem.pumps)
+        bend = 1.5 * (1 / settings[:, None] - self._sensitivity(value, slope)) * is_pump
+        return {"point": point, "value": value, "slope": slope, "bend": bend}
 
-    def sensitivity(self, value: Array, slope: Array) -> Array:
-        """q′/q, each adjustable control's relative change of flow with its setting; 0 at rest."""
-        layout = self.predictor.layout
-        rows, causes = layout.flows.start + self.predictor.adjustable, np.r_[layout.settings]
+    def _sensitivity(self, value: Array, slope: Array) -> Array:
+        """q′/q: each adjustable control's relative change of flow with its setting; 0 at rest."""
+        rows = self.layout.flows.start + self.predictor.adjustable
+        causes = self.layout.settings.start + np.arange(len(rows))
         flow = value[:, :, rows]
         return np.asarray(
             slope[:, :, rows, causes] / np.where(flow > 1e-3 * self.unit, flow, np.inf)
         )
 
-    def _relief(self, coupling: Array, levels: Array) -> Array:
-        """How all levels change when a full tank turns away a metre: slots × tanks × tanks.
+    def warm_start(self, snapshots: Snapshots, guess: Mixture) -> tuple[Array, Array]:
+        """The (slots, variables) first values, and the (slots, adjustable) slowest safe speeds."""
+        layout, levels = self.layout, guess.path.levels
+        settings = self.mixer.schedule(guess).setting[:, self.predictor.adjustable]
+        value, slope = snapshots.at(levels[:-1], settings)
+        shares = self.mixer.workable(guess.shares, snapshots.works[:, 1:])
+        weights = np.column_stack([1 - shares.sum(axis=1), shares])
+        mean = np.einsum("sm,smo->so", weights, value)
+        flows = mean[:, layout.flows] / self.unit
+        unlimited = levels[:-1] + self.hours * mean[:, layout.rise]
+        first = self.variables.pack(
+            len(shares),
+            start=levels[:-1],
+            last_flows=flows,
+            shares=shares,
+            settings=settings,
+            spill=np.maximum(unlimited - self.predictor.storage.top, 0),
+            below=np.maximum(self.floor - levels[1:], 0),
+            levels=levels[1:],
+            flows=flows,
+        )
+        # A pump's flow grows as the square root of its speed above the stall, so the stall lies
+        # ½ q/q′ below the present speed. The bound keeps a little clear of it.
+        steepest = (self._sensitivity(value, slope) * snapshots.works[..., None]).max(axis=1)
+        return first, settings - 0.45 / np.maximum(steepest, 0.1)
 
-        The water stays in the tanks that would have given it by gravity. If there are none it is
-        lost, since an optimiser would use any other route to move water for nothing.
+    def fixed_data(
+        self, tables: SlotTables, snapshots: Snapshots
+    ) -> tuple[dict[str, Array], Array]:
+        """The data that stay fixed during a solve, and the (slots, tanks) bound on the spill.
+
+        They are taken along the *anchor*, the plan about which the tables were made.
+        """
+        storage, rise, problem = self.predictor.storage, self.layout.rise, self.problem
+        anchor, slots = tables.option.plan, tables.window.slots
+        settings = self.mixer.schedule(anchor).setting[:, self.predictor.adjustable]
+        lacks, margin, by_cause = snapshots.pressure(WATCHED)
+        at_zero = margin - np.einsum("sjc,sc->sj", by_cause, np.hstack([tables.point, settings]))
+
+        exchange = self.hours * snapshots.slope[:, :, rise, rise]
+        stiffest = TankBalance(storage, exchange.min(axis=1), tables.theta)
+        # Only a tank that is full can turn water away, and the anchor says which will be.
+        levels = anchor.path.levels[1:]
+        room = np.maximum(storage.top - levels, 0)
+        coupling = exchange.mean(axis=1) / self.hours * (room < NEARLY_FULL)[:, None]
+        relief = self._relief(coupling, levels)
+        passes_on = relief.max(axis=1, initial=0) > 0
+        fastest = self.hours * snapshots.value[..., rise].max(axis=1, initial=0)
+        most_spill = np.where(passes_on, 1.5 * fastest + 0.01, np.inf)  # amply all that could come
+
+        # IPOPT needs finite numbers, so a missing bound is put where no level can reach.
+        lowest, highest = tables.option.band.clip(storage.bottom - 100, storage.top + 1)
+        data = {
+            "price": tables.price[problem.driven, :slots].T,
+            "runs": tables.table.setting[..., : len(problem.pumps)] > 0,
+            "theta": stiffest.theta[:, None],
+            "relief": relief,
+            "drift": tables.drift,
+            "spill_price": FALSE_SPILL * (np.where(passes_on, room, 1) + BRIM),
+            "settings": settings,
+            "lowest": lowest[:, self.triggers],
+            "highest": highest[:, self.triggers],
+            "worst": (lacks * snapshots.used).max(axis=1, keepdims=True),
+            "lacks": lacks,
+            "margins": np.concatenate([at_zero[..., None], by_cause], axis=2),
+        }
+        return data, most_spill
+
+    def _relief(self, coupling: Array, levels: Array) -> Array:
+        """(slots, tanks, tanks): how all levels change when a full tank turns away a metre.
+
+        Unlike in ``Storage.relief``, the water stays only in tanks that would have given it by
+        gravity. If there are none it is lost, since IPOPT would use any other route to move water
+        for nothing.
         """
         model, area = self.predictor.model, self.predictor.storage.area
         head = model.elevation[model.tanks] + levels
@@ -194,63 +318,14 @@ class Slot:
         zone = components(model.network, np.array(piped))[model.tanks]
         feeds = (head[:, :, None] > head[:, None]) & (zone[:, None] == zone)
         gives = np.maximum(coupling, 0) * area[:, None] * feeds
-        share = 0.98 * gives / np.maximum(gives.sum(axis=1, keepdims=True), 0.01)
+        share = PASSED_ON * gives / np.maximum(gives.sum(axis=1, keepdims=True), 0.01)
         return np.asarray(share * area / area[:, None] - np.eye(len(area)))
 
-    def start(
-        self,
-        snapshots: Snapshots,
-        levels: Array,
-        run_fraction: Array,
-        settings: Array,
-        mixture: Array,
-    ) -> tuple[Array, Array]:
-        """For each slot, the variables' first values, and the settings at which pumps stall."""
-        layout, hours = self.predictor.layout, self.modes.problem.step / HOUR
-        value, slope = snapshots.at(levels[:-1], settings)
-        shares = self.modes.shares(mixture, snapshots.base) * snapshots.possible[:, 1:]
-        mean = np.einsum("sm,smo->so", np.c_[1 - shares.sum(axis=1), shares], value)
-        flows, brim = mean[:, layout.flows] / self.unit, self.predictor.storage.top
-        start = self.variables.pack(
-            len(run_fraction),
-            start=levels[:-1], last_flows=flows, last_run_fraction=run_fraction, levels=levels[1:], flows=flows,
-            run_fraction=run_fraction, shares=shares, settings=settings,
-            spill=np.maximum(levels[:-1] + hours * mean[:, layout.rise] - brim, 0),
-            below=np.maximum(self.floor - levels[1:], 0),
-        )  # fmt: skip
-        # A pump's flow falls as the square root of its speed above the stall, which is kept clear.
-        steep = self.sensitivity(value, slope) * snapshots.possible[..., None]
-        return start, settings - 0.45 / np.maximum(steep.max(axis=1), 0.1)
 
-    def numbers(
-        self, window: Window, snapshots: Snapshots, levels: Array, settings: Array
-    ) -> dict[str, Array]:
-        """For each slot, the data that stay fixed, taken at the anchor's levels and settings."""
-        storage, layout, hours = self.predictor.storage, self.predictor.layout, window.step / HOUR
-        problem = self.modes.problem
-        lacks, tangent = snapshots.pressure(WATCHED)
-        tangent[..., 0] -= np.einsum("sjc,sc->sj", tangent[..., 1:], np.c_[levels[:-1], settings])
-        # As in ``Linear``: where in the slot the heads are taken, and where turned-away water goes.
-        coupling = snapshots.slope[:, :, layout.rise, layout.rise]
-        own = np.einsum("smii->smi", coupling).min(axis=(1, 2), initial=0)
-        stepping = max(1 - problem.network.times.hydraulic_step / window.step, 0) / 2
-        # Only a tank that is full can turn water away, and the anchor says which will be.
-        room = np.maximum(storage.top - levels[1:], 0)
-        relief = self._relief(coupling.mean(axis=1) * (room < NEARLY_FULL)[:, None], levels[1:])
-        returns = relief.max(axis=1, initial=0) > 0
-        inflow = hours * snapshots.value[..., layout.rise].max(axis=1, initial=0)
-        band = snapshots.band.clip(storage.bottom - 100, storage.top + 1)
-        return {
-            "price": problem.network.prices(window.edges)[:, problem.driven],
-            "base": 1.0 * snapshots.base,
-            "theta": np.maximum(stepping, 1 - 1 / np.maximum(-2 * hours * own, 1))[:, None],
-            "relief": relief.reshape(window.slots, -1),
-            "margins": tangent.reshape(window.slots, -1),
-            "lacks": lacks,
-            "band": band[..., self.triggers].transpose(1, 2, 0).reshape(window.slots, -1),
-            "worst": (lacks * snapshots.used).max(axis=1, keepdims=True),
-            "drift": snapshots.drift,
-            "spill_price": FALSE_SPILL * (np.where(returns, room, 1) + 0.002),
-            "most_spill": np.where(returns, 1.5 * inflow + 0.01, np.inf),
-            "settings": settings,
-        }
+def _total(column: Symbol) -> Symbol:
+    return ca.sum1(column)
+
+
+def _matrix(entries: Symbol, rows: int, columns: int) -> Symbol:
+    """A matrix from its entries in numpy's order, row after row."""
+    return ca.reshape(entries, columns, rows).T

@@ -26,18 +26,26 @@ from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario, check_range
 from wdnlab.network.units import HOUR, WATER_WEIGHT, Array, Indices, Mask, Unit
 from wdnlab.study.loop import simulate
-from wdnlab.study.optimum_tables import Tables, interpolation, lattice, speed_count
+from wdnlab.study.optimum_tables import STALLED, Tables, interpolation, lattice, speed_count
 from wdnlab.study.run import Run
 from wdnlab.study.score import scorecard
 
-#: The lattice has about this many points over all modes, and at most so many for one tank.
-MAX_TRANSITIONS, MAX_LEVELS = 250_000, 600
-#: With part steps, the value is found in this many parts of a step.
+#: The lattice's points times the combinations. The time and the memory of a step grow with this.
+MAX_TRANSITIONS = 250_000
+#: The most levels of each tank in the lattice, by the number of tanks. More change the cost by
+#: less than the difference between the model and EPANET.
+MAX_LEVELS = {1: 600, 2: 150}
+#: With part steps, the value is found in this many parts of a step, each in one combination.
 PARTS = 4
-#: The most combinations of speeds and run times that are weighed at a step.
+#: A pump's running time is chosen among this many: to the minute, in a step of an hour.
+RUN_FRACTIONS = 60
+#: With several pumps there are fewer, so that at most this many orders are weighed at a step.
 MAX_ORDERS = 15_000
-#: A m³ missing from a tank is charged at this many times the dearest m³ pumped.
+#: A m³ missing from a tank is charged at this many times the most expensive m³ pumped, so that it
+#: never pays to break a limit.
 PENALTY = 5.0
+#: A pressure this many metres below its limit is within the error of the tables, and is let pass.
+SLIGHT = 0.005
 
 
 def optimum(
@@ -71,23 +79,22 @@ def optimum(
             f"The final level of tank {tank}", level, -0.01, tops[tank] + 0.01, Unit("m", 1)
         )
     # A first run finds the levels worth resolving finely, and what stored water is worth.
-    programme = _Programme(scenario, part_steps, final)
-    run = simulate(scenario, _Reference(programme), stop=stop)
+    program = _Program(scenario, part_steps, final)
+    run = simulate(scenario, _Reference(program), stop=stop)
     if run.status == "finished":
-        programme.draft = run
-        run = simulate(scenario, _Reference(programme), stop=stop)
+        program.first_run = run
+        run = simulate(scenario, _Reference(program), stop=stop)
         if run.decisions:  # the first run's time was part of the work
             first, *rest = run.decisions
-            spent = first.seconds + scorecard(programme.draft)["solve_seconds"]
-            run = dataclasses.replace(
-                run, decisions=(dataclasses.replace(first, seconds=spent), *rest)
-            )
+            spent = first.seconds + scorecard(program.first_run)["solve_seconds"]
+            decisions = (dataclasses.replace(first, seconds=spent), *rest)
+            run = dataclasses.replace(run, decisions=decisions)
     settings = {"part_steps": part_steps, "final_levels": final}
     return dataclasses.replace(run, controller="optimum", label="Optimum", settings=settings)
 
 
-class _Programme:
-    """The value of every state, and the policy that follows from it."""
+class _Program:
+    """The dynamic program: the value of every state, and the policy that follows from it."""
 
     tables: Tables
 
@@ -95,20 +102,20 @@ class _Programme:
         self.network = read_network(scenario_text(scenario, real=True))
         self.tanks, self.part_steps = self.network.tanks, part_steps
         self.final = [final.get(tank.id, tank.initial_level) for tank in self.tanks]
-        self.draft: Run | None = None
+        self.first_run: Run | None = None
 
     def solve(self, problem: Problem) -> None:
-        """Work back from the end of the run."""
-        if not self.draft:
+        """Find V, working back from the end of the run."""
+        if not self.first_run:
             self.tables = Tables(problem, self.network)
         tables, levels = self.tables, self._lattice_levels()
         self.axes = [tank.volume(x) for tank, x in zip(self.tanks, levels, strict=True)]
         self.floor = self._volumes(tables.floor)
-        self.penalty = PENALTY * self._dearest_water()
+        self.penalty = PENALTY * self._most_expensive_water()
         self.orders = _orders(tables.speeds, self.part_steps)
 
         # Cost ÷ (demand + stored) is least where cost − (that ratio) × stored is (Dinkelbach).
-        worth = (self.draft and scorecard(self.draft)["cost_per_m3"]) or 0.0
+        worth = (self.first_run and scorecard(self.first_run)["cost_per_m3"]) or 0.0
         volumes = lattice(self.axes)
         goal = np.maximum(self._volumes(self.final), self.floor)
         value = (self.penalty * np.maximum(goal - volumes, 0) - worth * volumes).sum(axis=0)
@@ -127,128 +134,131 @@ class _Programme:
         """The orders that are best at the measured levels."""
         tables, step = self.tables, state.time // forecast.problem.step
         levels = np.array([state.levels[tank.id] for tank in self.tanks])
-        effects = tables.solve(step, tables.modes, levels[:, None])[:, :, 0]
+        speeds = tables.combinations.setting.T  # (pumps, combinations)
+        effects = tables.solve(step, tables.combinations, levels[:, None])[:, :, 0]
         # A pump that runs without lifting water is of no use, and can make EPANET give up.
         power = effects[len(levels) + forecast.problem.driven]
-        stalled = (tables.modes > 0) & (power <= 0.01 * power.max(axis=1, keepdims=True))
+        stalled = (speeds > 0) & (power <= STALLED * power.max(axis=1, keepdims=True))
         usable = self._allowed(step) & ~stalled.any(axis=0)
 
         seconds, orders = tables.edges[step + 1] - tables.edges[step], self.orders
         volumes = self._volumes(levels)
-        total = np.where(usable[orders.modes].all(axis=0), 0, np.inf)
+        total = np.where(usable[orders.passed].all(axis=0), 0, np.inf)
         # The effects are exact at the measured levels, and change from there as in the table.
         offset = effects - tables.at(step, levels[:, None])[:, :, 0]
-        for mode, share in zip(orders.modes, orders.shares, strict=True):
-            now = np.broadcast_to(self._levels(volumes), (len(levels), len(mode)))
-            effect = tables.of(step, mode, now) + offset[:, mode]
+        for combination, share in zip(orders.passed, orders.shares, strict=True):
+            now = np.broadcast_to(self._levels(volumes), (len(levels), len(combination)))
+            effect = tables.of(step, combination, now) + offset[:, combination]
             volumes, cost = self._advance(step, volumes, effect, share * seconds)
             total += cost
         best = (total + interpolation(self.axes, volumes) @ self.values[step + 1]).argmin()
 
-        running = tables.modes[:, orders.modes[:, best]]  # pumps × the parts of the step
+        running = speeds[:, orders.passed[:, best]]  # (pumps, the parts of the step)
         whole = seconds / forecast.problem.step  # the run may end within its last step
-        ends = np.r_[0, np.cumsum(orders.shares[:, best])].round(9)
+        ends = np.append(0, np.cumsum(orders.shares[:, best])).round(9)
         edges = np.where(ends < 1, ends * whole, 1.0).tolist()
         plan = dict.fromkeys(forecast.pumps, Order(0.0))
-        for pump, speeds in zip(forecast.pumps, running, strict=True):
-            if len(on := np.flatnonzero(speeds)):
-                plan[pump] = Order(float(speeds.max()), edges[on[0]], edges[on[-1] + 1])
+        for pump, by_part in zip(forecast.pumps, running, strict=True):
+            if len(on := np.flatnonzero(by_part)):
+                plan[pump] = Order(float(by_part.max()), edges[on[0]], edges[on[-1] + 1])
         return Plan(plan)
 
     def _advance(
         self, step: int, volumes: Array, effects: Array, seconds: Array | float
     ) -> tuple[Array, Array]:
-        """The volumes after some time in a mode, and its cost, with broken limits charged for."""
-        inflow, power, margin = (
-            effects[: len(self.tanks)],
-            effects[len(self.tanks) : -1],
-            effects[-1],
-        )
+        """The volumes after some time with these effects, and its cost with any broken limits.
+
+        The first axis of ``volumes`` is the tanks, and that of ``effects`` is as in ``Tables``.
+        """
+        tanks = len(self.tanks)
+        inflow, power, spare = effects[:tanks], effects[tanks:-1], effects[-1]
         cost = np.tensordot(self.tables.price[step], power, 1) * seconds / HOUR
-        after = volumes + inflow * seconds
+        after, lacking = volumes + inflow * seconds, np.maximum(-spare - SLIGHT, 0)
         for tank, volume, floor in zip(self.tanks, after, self.floor, strict=True):
-            cost += self.penalty * np.maximum(floor - volume, 0) * (seconds > 0)
+            # A metre of pressure lacking counts as a metre missing from each tank.
+            missing = np.maximum(floor - volume, 0) + tank.area * lacking
+            cost += self.penalty * missing * (seconds > 0)
             np.minimum(volume, tank.volume(tank.max_level), out=volume)
-            cost += self.penalty * tank.area * np.maximum(-margin - 0.005, 0) * (seconds > 0)
         return after, cost
 
     def _allowed(self, step: int) -> Mask:
-        """The modes in which no pump that is out of service runs."""
-        return np.asarray(~self.tables.modes[~self.tables.available[step]].any(axis=0))
+        """The combinations in which no pump that is out of service runs."""
+        out = ~self.tables.available[step]
+        return np.asarray(~self.tables.combinations.setting[:, out].any(axis=1))
 
     def _volumes(self, levels: Array | list[float]) -> Array:
+        """(tanks, 1), in m³."""
         return np.array([[tank.volume(x)] for tank, x in zip(self.tanks, levels, strict=True)])
 
     def _levels(self, volumes: Array) -> Array:
+        """The reverse, for (tanks, points)."""
         shapes = (np.array(tank.shape).T for tank in self.tanks)
         return np.array([np.interp(x, v, h) for x, (h, v) in zip(volumes, shapes, strict=True)])
 
     def _lattice_levels(self) -> list[Array]:
-        """Each tank's levels in the lattice: closest together where the draft run went."""
-        points = (MAX_TRANSITIONS / self.tables.modes.shape[1]) ** (1 / len(self.tanks))
-        count, levels = int(min(points, MAX_LEVELS if len(self.tanks) == 1 else 150)), []
-        for i in range(len(self.tanks)):
+        """Each tank's levels in the lattice: closest together where the first run went."""
+        tanks, levels = len(self.tanks), []
+        affordable = (MAX_TRANSITIONS / len(self.tables.combinations)) ** (1 / tanks)
+        count = int(min(affordable, MAX_LEVELS[tanks]))
+        for i in range(tanks):
             low, high = self.tables.levels[i][[0, -1]]
             axis = np.linspace(low, high, count // 2)
-            if self.draft:
-                seen = self.draft.record.level[:, i]
-                room = 0.1 * np.ptp(seen) + 0.02 * (high - low)
+            if self.first_run:
+                seen = self.first_run.record.level[:, i]
+                room = 0.1 * np.ptp(seen) + 0.02 * (high - low)  # the second run strays a little
                 fine = np.linspace(max(seen.min() - room, low), min(seen.max() + room, high), count)
-                axis = np.r_[fine, [x for x in axis[::3] if not fine[0] <= x <= fine[-1]], high]
+                outside = [x for x in axis[::3] if not fine[0] <= x <= fine[-1]]
+                axis = np.concatenate([fine, outside, [high]])
             # The value has a kink at the safety level, and at the level to end on.
             kinks = np.clip([self.tables.floor[i], self.final[i]], low, high)
-            levels.append(np.unique(np.r_[axis, kinks].round(6)))
+            levels.append(np.unique(np.append(axis, kinks).round(6)))
         return levels
 
-    def _dearest_water(self) -> float:
-        """What a m³ costs at the highest price, with every pump's greatest lift, at 70%."""
-        lifts = [
-            max((head for _, head in pump.curve), default=100.0) for pump in self.network.pumps
-        ]
+    def _most_expensive_water(self) -> float:
+        """What a m³ costs at the highest price, lifted by every pump's greatest head in turn.
+
+        Only its size matters, so the efficiency is taken as 70% and an unknown head as 100 m.
+        """
+        pumps = self.network.pumps
+        lifts = [max((head for _, head in pump.curve), default=100.0) for pump in pumps]
         prices = np.abs(self.tables.price).max(axis=0)
         return float(prices @ lifts) * WATER_WEIGHT / HOUR / 0.7 or 1.0
 
 
 @dataclass(frozen=True)
 class _Orders:
-    """Every choice of a speed and a run fraction for each pump, in columns.
+    """Every choice of a speed and a run fraction for each pump, a column for each choice.
 
-    The pumps start together and stop one by one, or the reverse, so each is a sequence of modes.
+    The pumps start together and stop one by one, or the reverse. So a step passes through a few
+    combinations, a row for each.
     """
 
-    modes: Indices  #: the modes passed through
+    passed: Indices  #: the combinations passed through
     shares: Array  #: the share of the step spent in each
 
 
 def _orders(speeds: list[Array], part_steps: bool) -> _Orders:
-    run_fractions = 60 if part_steps else 1
-    while (
-        run_fractions > 1
-        and math.prod(1 + (len(x) - 1) * run_fractions for x in speeds) > MAX_ORDERS
-    ):
-        run_fractions -= 1
-    option = lattice([np.arange(-1.0, (len(x) - 1) * run_fractions) for x in speeds]).astype(
-        np.intp
-    )
-    choice, run_fraction = (
-        1 + option // run_fractions,
-        (1 + option % run_fractions) / run_fractions,
-    )  # option −1 is off
+    """All the orders for one step. ``speeds`` is ``Tables.speeds``."""
+    sizes = [len(own) for own in speeds]
+    times = RUN_FRACTIONS if part_steps else 1
+    while times > 1 and math.prod(1 + (size - 1) * times for size in sizes) > MAX_ORDERS:
+        times -= 1
+    # A pump's option counts its running times at each speed in turn, and −1 is off.
+    option = lattice(np.arange(-1.0, (size - 1) * times) for size in sizes).astype(np.intp)
+    speed_index = 1 + option // times
+    run_fraction = (1 + option % times) / times
     ends = np.sort(np.vstack([run_fraction, np.ones(run_fraction.shape[1])]), axis=0)
-    modes = [
-        np.ravel_multi_index(choice * (run_fraction >= end), [len(x) for x in speeds])
-        for end in ends
-    ]
+    passed = [np.ravel_multi_index(speed_index * (run_fraction >= end), sizes) for end in ends]
     shares = np.diff(ends, axis=0, prepend=0)
-    return _Orders(np.hstack([modes, modes[::-1]]), np.hstack([shares, shares[::-1]]))
+    return _Orders(np.hstack([passed, passed[::-1]]), np.hstack([shares, shares[::-1]]))
 
 
 @dataclass(frozen=True)
 class _Reference(Controller):
-    """Lets ``simulate`` run the programme. Its name keeps it out of the menu."""
+    """Lets ``simulate`` run the program. Its name keeps it out of the menu."""
 
-    programme: _Programme
+    program: _Program
 
-    def start(self, problem: Problem) -> _Programme:
-        self.programme.solve(problem)
-        return self.programme
+    def start(self, problem: Problem) -> _Program:
+        self.program.solve(problem)
+        return self.program

@@ -24,6 +24,7 @@ from wdnlab.network.orders import Order, State
 from wdnlab.network.profile import DemandPattern, Tariff
 from wdnlab.network.scenario import Burst, Outage, Scenario, Trigger
 from wdnlab.network.tables import read_demand_pattern, read_tariff
+from wdnlab.study.caveats import caveats
 from wdnlab.study.compare import compare
 from wdnlab.study.export import to_csv, to_python
 from wdnlab.study.load import load
@@ -32,6 +33,7 @@ from wdnlab.study.optimum import optimum
 from wdnlab.study.run import Run
 from wdnlab.study.save import Study, open_study, save_study
 from wdnlab.study.score import saving, scorecard
+from wdnlab.study.settle import settle
 from wdnlab.study.sweep import sweep
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "Study",
     "Tariff",
     "Trigger",
+    "caveats",
     "compare",
     "dae",
     "load",
@@ -68,6 +71,7 @@ __all__ = [
     "saving",
     "scorecard",
     "setting",
+    "settle",
     "simulate",
     "sweep",
     "to_csv",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,19 +16,30 @@ from wdnlab.network.network import Network
 from wdnlab.network.profile import Profile
 from wdnlab.network.scenario import Burst, Outage, Scenario, Trigger
 from wdnlab.network.units import FLOW_UNITS, Units
+from wdnlab.study.caveats import Verdict, judge
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.summary import share_caught, split_saving, summarise
 
+#: A measure's name, its value in SI, and the size of the unit in which it is shown.
+Row = tuple[str, float | None, float]
+
 #: CSS classes without which a label with two dollar signs would be typeset as maths.
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
+
+SAVING, CUT_OFF_TIME = "Saving per m³ (%)", "Time cut off (h)"
+#: Rows that most runs have nothing in, and that a table then leaves out.
+RARE = ("Demand not met (m³)", "Leakage (m³)", "Spill (m³)", "Imbalance (m³)", CUT_OFF_TIME)
+#: A table has a row for each source, up to this many of the largest.
+MAX_SOURCES = 12
 
 _STYLE = """<style>
 .wdn-scores table {border-collapse: collapse; color: inherit; font-variant-numeric: tabular-nums}
 .wdn-scores table tr {background: none !important; border-bottom: 1px solid #8884}
 .wdn-scores table th, .wdn-scores table td {padding: 0.2em 0.8em; text-align: right}
 .wdn-scores table tr > :first-child {text-align: left; font-weight: normal}
-.wdn-scores p {max-width: 48em}
+.wdn-scores p {max-width: 48em; overflow-wrap: anywhere}
+.wdn-scores p.wdn-caveat {padding-left: 0.7em; border-left: 3px solid #e69f00}
 </style>"""
 
 
@@ -37,25 +48,43 @@ class Comparison:
     """Runs set against the first of them. Both tables have a column for each run.
 
     Attributes:
-        table: The scorecard, a row for each measure. What does not apply is NaN.
+        table: The scorecard, a row for each measure. What does not apply is NaN, and so are a
+            saving that has no meaning and the pressure of customers who were cut off.
         differences: The scenario's and controllers' settings that are not the same in all runs.
         summary: A sentence on each run but the first.
+        caveats: Why the savings cannot be taken as they stand; empty if they can.
+        text: The table as it is printed, with words where a figure is withheld.
     """
 
     table: pd.DataFrame
     differences: pd.DataFrame
     summary: tuple[str, ...]
+    caveats: tuple[str, ...]
+    text: pd.DataFrame
 
     def __repr__(self) -> str:
-        return "\n\n".join([self.table.apply(_formatted, axis=1).to_string(), *self.summary])
+        caveats = (f"Caveat: {caveat}" for caveat in self.caveats)
+        return "\n\n".join([self.text.to_string(), *self.summary, *caveats])
 
     def _repr_html_(self) -> str:
-        parts = [f"<p>{html.escape(sentence)}</p>" for sentence in self.summary]
-        parts.append(_html_table(self.table.apply(_formatted, axis=1)))
+        after = ""
         if len(self.differences):
             differences = _html_table(self.differences)
-            parts.append(f"<details><summary>What differed</summary>{differences}</details>")
-        return f'<div class="wdn-scores {NO_MATHS}">{_STYLE}{"".join(parts)}</div>'
+            after = f"<details><summary>What differed</summary>{differences}</details>"
+        return as_html(self.summary, self.caveats, self.text, after)
+
+
+def as_html(
+    sentences: Sequence[str],
+    caveats: Sequence[str],
+    table: pd.DataFrame | None = None,
+    after: str = "",
+) -> str:
+    """Sentences, caveats and a table of text, as HTML with its own styles. ``after`` is HTML."""
+    parts = [f"<p>{html.escape(sentence)}</p>" for sentence in sentences]
+    parts += [f'<p class="wdn-caveat"><b>Caveat.</b> {html.escape(text)}</p>' for text in caveats]
+    parts += ["" if table is None else _html_table(table), after]
+    return f'<div class="wdn-scores {NO_MATHS}">{_STYLE}{"".join(parts)}</div>'
 
 
 def compare(*runs: Run, units: Units | str | None = None, optimum: Run | None = None) -> Comparison:
@@ -70,15 +99,43 @@ def compare(*runs: Run, units: Units | str | None = None, optimum: Run | None = 
     if not runs or not all(isinstance(run, Run) for run in (*runs, optimum or runs[0])):
         raise InputError("compare takes one or more runs, as in compare(rules, mpc).")
     shown, labels, baseline = choose_units(units, runs[0]), distinct_labels(runs), runs[0]
-    columns = [scores(run, baseline if i else None, shown, optimum) for i, run in enumerate(runs)]
-    table = pd.DataFrame(dict(zip(labels, columns, strict=True)), dtype=float)
+    others = zip(runs[1:], labels[1:], strict=True)
+    verdicts = [judge(baseline, run, shown, (labels[0], label)) for run, label in others]
+    return tabulate(runs, verdicts, shown, optimum)
+
+
+def tabulate(
+    runs: Sequence[Run], verdicts: Sequence[Verdict], units: Units, optimum: Run | None = None
+) -> Comparison:
+    """The comparison of runs that are already judged, with a verdict on each but the first."""
+    labels, baseline = distinct_labels(runs), runs[0]
+    columns, summary = {labels[0]: scores(baseline, None, units, optimum)}, []
+    for run, label, verdict in zip(runs[1:], labels[1:], verdicts, strict=True):
+        count, void = len(verdict.found), verdict.meaningless
+        columns[label] = scores(run, None if void else baseline, units, optimum)
+        summary.append(summarise(baseline, run, (labels[0], label), units, optimum, count, void))
+    # Runs on different networks have different rows, such as for their sources.
+    rows = list(dict.fromkeys(row for column in columns.values() for row in column))
+    table = pd.DataFrame(columns, rows, dtype=float)
+
+    text = table.apply(formatted, axis=1)
+    for label, verdict in zip(labels[1:], verdicts, strict=True):
+        if verdict.meaningless:
+            text.loc[SAVING, label] = "meaningless"
+    for label, column in columns.items():
+        if column[CUT_OFF_TIME]:
+            text.loc[_pressure_row(units), label] = "cut off"
+    unused = [row for row in RARE if not (table.loc[row].abs() > 0).any()]
     if len(runs) == 1:
-        table = table.dropna()
-    summary = (
-        summarise(baseline, run, (labels[0], label), shown, optimum)
-        for run, label in zip(runs[1:], labels[1:], strict=True)
+        unused += [row for row in rows if text.loc[row, labels[0]] == "–"]
+    found = verdicts or [judge(baseline, baseline, units)]
+    return Comparison(
+        table=table.drop(index=unused),
+        differences=_differences(runs, labels, units),
+        summary=tuple(summary),
+        caveats=tuple(dict.fromkeys(caveat for verdict in found for caveat in verdict.caveats)),
+        text=text.drop(index=unused),
     )
-    return Comparison(table, _differences(runs, labels, shown), tuple(summary))
 
 
 def choose_units(units: Units | str | None, run: Run) -> Units:
@@ -105,11 +162,12 @@ def distinct_labels(runs: Iterable[Run]) -> list[str]:
 def scores(
     run: Run, baseline: Run | None, units: Units, optimum: Run | None = None
 ) -> dict[str, float]:
-    """A run's column of the scorecard, by labelled measure."""
+    """A run's column of the scorecard, by labelled measure. With no baseline it has no saving."""
     card, length, flow, pressure = scorecard(run), units.length, units.flow, units.pressure
     timing, energy = (baseline and split_saving(baseline, run)) or (None, None)
-    rows: list[tuple[str, float | None, float]] = [
-        ("Saving per m³ (%)", saving(baseline, run) if baseline else None, 0.01),
+    lowest = None if card["hours_cut_off"] else card["min_pressure_m"]
+    rows: list[Row] = [
+        (SAVING, saving(baseline, run) if baseline else None, 0.01),
         ("Saving from timing (%)", timing, 0.01),
         ("Saving from energy (%)", energy, 0.01),
     ]
@@ -120,9 +178,12 @@ def scores(
         ("Cost per m³", card["cost_per_m3"], 1),
         ("Cost", card["cost"], 1),
         ("Energy (kWh)", card["energy_kwh"], 1),
+        ("Water delivered (m³)", card["demand_m3"], 1),
         ("Change in storage (m³)", card["stored_change_m3"], 1),
+        *_water_rows(card),
+        (CUT_OFF_TIME, card["hours_cut_off"], 1),
         ("Time below safety (h)", card["hours_below_safety"], 1),
-        (f"Lowest pressure ({pressure.label})", card["min_pressure_m"], pressure.size),
+        (_pressure_row(units), lowest, pressure.size),
         ("Pump starts", card["pump_starts"], 1),
         # The third of the paper's objectives, Γ₃, is the cost.
         (f"Safety objective Γ₁ ({length.label}²)", card["safety_objective"], length.size**2),
@@ -133,6 +194,23 @@ def scores(
         ("Run length (h)", card["hours"], 1),
     ]
     return {name: math.nan if value is None else value / size for name, value, size in rows}
+
+
+def _water_rows(card: Mapping[str, Any]) -> Iterator[Row]:
+    """What each source gave, and the water that was neither delivered nor stored."""
+    sources = card["sources"] or {}
+    largest = sorted(sources, key=lambda name: -abs(sources[name]))[:MAX_SOURCES]
+    yield from (
+        (f"From source {name} (m³)", sources[name], 1) for name in sources if name in largest
+    )
+    for row, key in zip(RARE, ("unmet_m3", "leakage_m3", "spill_m3", "imbalance_m3"), strict=False):
+        # EPANET balances flows to about a thousandth, so less than that is no finding.
+        noise = card[key] is not None and abs(card[key]) <= 0.001 * card["demand_m3"] + 1e-6
+        yield row, 0.0 if noise else card[key], 1
+
+
+def _pressure_row(units: Units) -> str:
+    return f"Lowest pressure ({units.pressure.label})"
 
 
 def _differences(runs: Sequence[Run], labels: list[str], units: Units) -> pd.DataFrame:
@@ -191,12 +269,12 @@ def _describe(setting: str, value: Any, units: Units) -> str:
     return str(value)
 
 
-def _formatted(row: pd.Series[float]) -> pd.Series[str]:
+def formatted(row: pd.Series[float]) -> pd.Series[str]:
     """A measure's values as text, all to the same number of decimals."""
     largest = row.abs().max()
     if str(row.name).endswith("(%)"):
         decimals = 1
-    elif largest < 1e-6 or (row.dropna() % 1 == 0).all():
+    elif not largest >= 1e-6 or (row.dropna() % 1 == 0).all():
         decimals = 0
     else:
         figures = 4 if str(row.name).startswith("Cost") else 3

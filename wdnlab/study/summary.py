@@ -73,24 +73,34 @@ def unlike(baseline: Run, run: Run) -> list[str]:
 
 
 def summarise(
-    baseline: Run, run: Run, labels: tuple[str, str], units: Units, optimum: Run | None = None
+    baseline: Run,
+    run: Run,
+    labels: tuple[str, str],
+    units: Units,
+    optimum: Run | None,
+    caveats: int,
+    meaningless: bool,
 ) -> str:
-    """One sentence on how a run did against the baseline, with whatever should temper it."""
+    """One sentence on how a run did against the baseline, and on the limits that it broke.
+
+    ``caveats`` counts the comparison's caveats, and ``meaningless`` says if they void its saving.
+    """
     clauses = [_outcome(baseline, run, labels, optimum)]
+    if meaningless and saving(baseline, run) is not None:
+        clauses, optimum = [f"{labels[1]} has no meaningful saving against {labels[0]}"], None
     if run.status != "finished":
         clauses.append(f"it {_ending(run)}")
     if baseline.status != "finished":
         clauses.append(f"{labels[0]} {_ending(baseline)}")
-    for label, each in zip(labels, (baseline, run), strict=True):
-        if each.status != "failed" and each.message:
-            clauses.append(f"under {label}, {each.message.rstrip('.')}")
     if optimum and (share_caught(baseline, run, optimum) or 0) >= 1.005:
         lower = scorecard(run)["stored_change_m3"] < scorecard(optimum)["stored_change_m3"]
         clauses += ["it ended with less water stored than the reference"] * lower
     if faults := _faults(run, units):
-        clauses.append(f"note that {_listed(faults)}")
+        clauses.append(f"note that {listed(faults)}")
     if different := unlike(baseline, run):
-        clauses.append(f"the two differ in their {_listed(different)}, so are not like for like")
+        clauses.append(f"the two differ in their {listed(different)}, so are not like for like")
+    if caveats:
+        clauses.append("see the caveat" if caveats == 1 else f"see the {caveats} caveats")
     return "; ".join(clauses) + "."
 
 
@@ -124,7 +134,7 @@ def _outcome(baseline: Run, run: Run, labels: tuple[str, str], optimum: Run | No
 def _ending(run: Run) -> str:
     when = f"at hour {run.hours:.4g} of {run.scenario.hours:g}"
     if run.status == "failed":
-        return f"failed {when} ({run.message.rstrip('.')})"
+        return f"failed {when}"
     return f"was stopped {when}" if run.status == "stopped" else f"is still running, {when}"
 
 
@@ -138,9 +148,9 @@ def _faults(run: Run, units: Units) -> list[str]:
         )
     tanks = card["tanks"].items()
     if short := [name for name, t in tanks if t["max_m"] < t["safety_m"] - LEVEL_TOLERANCE]:
-        faults.append(f"tank {_listed(short)} never reached its safety level")
+        faults.append(f"tank {listed(short)} never reached its safety level")
     if card["hours_cut_off"]:
-        faults.append("some demand was cut off from all supply")
+        faults.append(f"some demand was cut off from all supply for {card['hours_cut_off']:.3g} h")
     elif card["pressure_shortfall_m"] > PRESSURE_TOLERANCE:
         depth = card["pressure_shortfall_m"] / units.pressure.size
         faults.append(f"pressure fell up to {depth:,.1f} {units.pressure.label} below its limit")
@@ -155,5 +165,6 @@ def _faults(run: Run, units: Units) -> list[str]:
     return faults
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
+    """Such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -21,8 +21,9 @@ from wdnlab.control.protocol import Controller
 from wdnlab.control.rules import Rules
 from wdnlab.errors import InputError
 from wdnlab.network.scenario import Scenario
-from wdnlab.network.units import Mask
-from wdnlab.study.compare import NO_MATHS, scores
+from wdnlab.network.units import Mask, Units
+from wdnlab.study.caveats import Verdict, judge
+from wdnlab.study.compare import NO_MATHS, RARE, as_html, scores
 from wdnlab.study.loop import simulate
 from wdnlab.study.run import Run
 from wdnlab.study.score import scorecard
@@ -52,6 +53,25 @@ class Point:
     baseline: Run | None = None
     error: str = ""
 
+    @functools.cached_property
+    def verdict(self) -> Verdict:
+        """What the checks find in the run and its baseline."""
+        if self.run is None or self.baseline is None or self.error:
+            return Verdict({})
+        return judge(self.baseline, self.run)
+
+    @property
+    def caveats(self) -> list[str]:
+        """Why this point's saving cannot be taken as it stands; empty if it can."""
+        return self.verdict.caveats
+
+    def scores(self, units: Units | None = None) -> dict[str, float]:
+        """The measures of ``compare``; none if the point has an error."""
+        if self.run is None or self.error:
+            return {}
+        baseline = None if self.verdict.meaningless else self.baseline
+        return scores(self.run, baseline, units or self.run.scenario.network.units)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
@@ -67,30 +87,61 @@ class Sweep:
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each point: its settings, the measures of ``compare``, and its error."""
-        rows = []
-        for point in self.points:
-            row = dict(point.values)
-            if point.run and not point.error:
-                row |= scores(point.run, point.baseline, point.run.scenario.network.units)
-            rows.append(row)
-        return pd.DataFrame(rows).assign(Error=[point.error for point in self.points])
+        """A row for each point: its settings, the measures of ``compare``, caveats and error."""
+        table = pd.DataFrame([{**point.values, **point.scores()} for point in self.points])
+        unused = [row for row in RARE if row in table and not (table[row].abs() > 0).any()]
+        return table.drop(columns=unused).assign(
+            Caveats=[" ".join(point.caveats) for point in self.points],
+            Error=[point.error for point in self.points],
+        )
 
     @functools.cached_property
     def pareto(self) -> Mask:
-        """Which points no other beats on cost per m³, safety (Γ₁) and smoothness (Γ₂) at once."""
+        """Which points no other beats on cost per m³, safety (Γ₁) and smoothness (Γ₂) at once.
+
+        A point whose saving has no meaning takes no part.
+        """
         goals = np.full((len(self.points), 3), np.nan)
         for row, point in zip(goals, self.points, strict=True):
-            if point.run and not point.error:
+            if point.run and not point.error and not point.verdict.meaningless:
                 card = scorecard(point.run)
                 row[:] = card["cost_per_m3"], card["safety_objective"], card["smoothness_objective"]
         return pareto_front(goals)
 
+    @property
+    def caveats(self) -> list[str]:
+        """A caveat for each check that found something: in full for the first point that has it."""
+        by_check: dict[str, list[Point]] = {}
+        for point in self.points:
+            for check in point.verdict.found:
+                by_check.setdefault(check, []).append(point)
+        return [
+            f"At {len(points)} of {len(self.points)} points, such as {describe(points[0])}: "
+            f"{points[0].verdict.found[check].text}"
+            for check, points in by_check.items()
+        ]
+
+    @property
+    def _brief(self) -> pd.DataFrame:
+        """The table with each point's caveats named, and not written out."""
+        return self.table.assign(Caveats=[", ".join(point.verdict.found) for point in self.points])
+
     def __repr__(self) -> str:
-        return repr(self.table)
+        return "\n\n".join([repr(self._brief), *(f"Caveat: {text}" for text in self.caveats)])
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(na_rep="–", classes=NO_MATHS)
+        return self._brief.to_html(na_rep="–", classes=NO_MATHS) + as_html([], self.caveats)
+
+
+def describe(point: Point) -> str:
+    """A point's settings in words."""
+    values = point.values.items()
+    return ", ".join(f"{name.replace('_', ' ')} {value_text(value)}" for name, value in values)
+
+
+def value_text(value: object) -> str:
+    """A swept value as a short label."""
+    return f"{value:g}" if isinstance(value, float) else str(getattr(value, "name", value))
 
 
 def pareto_front(goals: Any) -> Mask:

@@ -1,0 +1,142 @@
+"""Checks on whether the comparison is a fair measure of the controller."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from wdnlab.network.units import DAY
+from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
+from wdnlab.study.days import saving_between, timetable_days
+from wdnlab.study.run import Run
+from wdnlab.study.summary import listed, unlike
+
+#: A limit that is missed by this many metres more than under the baseline has bought a saving.
+LEVEL_MISSED, PRESSURE_MISSED = 0.05, 0.5
+#: Steps handed back to the rules are mentioned from this share.
+HANDED_BACK = 0.05
+#: In a run of under two days, tanks whose contents change by this share of the demand show that
+#: the next day would differ. In a longer run it takes the second share to matter.
+UNSETTLED_DAY, UNSETTLED_RUN = 0.01, 0.2
+#: A saving has not settled if its later days differ from the whole by this many points, and by
+#: this share of it. Trigger levels do not repeat daily, so sound runs differ by less.
+UNSETTLED_POINTS, UNSETTLED_SHARE = 0.02, 0.2
+
+SETTLE = (
+    "For the lasting saving, use --settle, wdnlab.settle or the button 'Find the lasting saving'."
+)
+
+
+def ended_early(pair: Pair) -> Caveat | None:
+    """A run that failed or was stopped."""
+
+    def describe(run: Run) -> str:
+        if run.status == "finished":
+            return ""
+        verb = {"failed": "failed", "stopped": "was stopped"}.get(run.status, "is still going")
+        return f"the run {verb} at hour {run.hours:.4g} of {run.scenario.hours:g}"
+
+    messages = dict.fromkeys(run.message for run in pair.runs if run.status == "failed")
+    advice = " ".join(messages) or "Let it finish before you use its figures."
+    return pair.caveat(describe, advice, voids=False)
+
+
+def not_like_for_like(pair: Pair) -> Caveat | None:
+    """Runs that were given different conditions."""
+    if not (different := unlike(pair.baseline, pair.run)):
+        return None
+    return Caveat(
+        f"{pair.baseline.label} and {pair.run.label} differ in their {listed(different)}, so the "
+        "saving is not the controller's alone. To judge the controller, run both on one scenario."
+    )
+
+
+def timetable_ran_out(pair: Pair) -> Caveat | None:
+    """A run that goes on after the last of the file's time controls."""
+    timetable = timetable_days(pair.baseline.scenario.network)
+    if not timetable or pair.baseline.hours <= 24 * timetable[0]:
+        return None
+    days, links = timetable
+    return Caveat(
+        f"The file's time controls for {named('link', links)} end within {24 * days} h and do not "
+        "repeat, so after that the rules are not what the file's author meant. Run no longer than "
+        "that, or write them with AT CLOCKTIME in place of AT TIME."
+    )
+
+
+def broken_limits(pair: Pair) -> Caveat | None:
+    """A run that kept its limits less well than its baseline did."""
+    if pair.saving is None:
+        return None
+    before, after = (pair.cards[run] for run in pair.runs)
+    network, broken = pair.run.scenario.network, []
+    missed = {
+        name: min(tank["safety_m"], before["tanks"][name]["min_m"]) - tank["min_m"]
+        for name, tank in after["tanks"].items()
+    }
+    if tanks := [name for name, depth in missed.items() if depth > LEVEL_MISSED]:
+        depth = max(pair.run.safety[name] - after["tanks"][name]["min_m"] for name in tanks)
+        broken.append(f"{named('tank', tanks)} fall {pair.length(depth)} below the safety level")
+    lowest, usual = (run.record.lowest_pressure for run in (pair.run, pair.baseline))
+    limited = np.flatnonzero(np.isfinite(pair.run.min_pressure) & np.isfinite(lowest))
+    lacking = np.minimum(pair.run.min_pressure, usual)[limited] - lowest[limited]
+    if lacking.max(initial=0) > PRESSURE_MISSED and not after["hours_cut_off"]:
+        worst = [limited[i] for i in np.argsort(-lacking) if lacking[i] > PRESSURE_MISSED]
+        junctions = named("junction", [network.junctions[i].id for i in worst])
+        depth = pair.pressure(after["pressure_shortfall_m"])
+        broken.append(f"the pressure at {junctions} fall up to {depth} below the limit")
+    if not broken:
+        return None
+    return Caveat(
+        f"{pair.run.label} let {' and '.join(broken)}, which is worse than under "
+        f"{pair.baseline.label}. Breaking a limit lowers the cost. Try a longer horizon, a heavier "
+        "weight on safety or a shorter control step."
+    )
+
+
+def failed_steps(pair: Pair) -> Caveat | None:
+    """A controller that left a good part of its run to the rules."""
+
+    def describe(run: Run) -> str:
+        count, steps = pair.cards[run]["fallback_steps"], len(run.decisions)
+        if count <= HANDED_BACK * steps:
+            return ""
+        why = next(decision.fallback for decision in run.decisions if decision.fallback)
+        return f"the rules took over in {count} of {steps} steps ({why.rstrip('.')})"
+
+    advice = "The cost is then not the controller's own. Remove the cause, or try another."
+    never_planned = 0 < len(pair.run.decisions) == pair.cards[pair.run]["fallback_steps"]
+    return pair.caveat(describe, advice, voids=never_planned)
+
+
+def start_and_end(pair: Pair) -> Caveat | None:
+    """A saving that would be different over the next days."""
+    if pair.saving is None or not pair.run.record.held.any():
+        return None
+    end, hours = pair.run.record.time[-1], pair.run.hours
+    later_days = int(end // DAY) // 2
+    if later_days:
+        later = saving_between(pair.baseline, pair.run, end - later_days * DAY, end)
+        margin = max(UNSETTLED_POINTS, UNSETTLED_SHARE * abs(pair.saving))
+        if later is not None and abs(later - pair.saving) > margin:
+            return Caveat(
+                f"The saving has not settled: it is {pair.saving:.1%} over the whole run, but "
+                f"{later:.1%} over the last {24 * later_days} h. {SETTLE}"
+            )
+    changes = {run: run.record.volume[-1] - run.record.volume[0] for run in pair.runs}
+    run = max(changes, key=lambda each: np.abs(changes[each]).sum())
+    drift = pair.share_of_demand(run, np.abs(changes[run]).sum())
+    if drift > (UNSETTLED_RUN if later_days else UNSETTLED_DAY):
+        tank = int(np.abs(changes[run]).argmax())
+        change = changes[run][tank]
+        return Caveat(
+            f"The saving over {hours:g} h has not settled, and rests on how the run began and "
+            f"ended: under {run.label}, tank {run.scenario.network.tanks[tank].id} ends with "
+            f"{volume(abs(change))} {'more' if change > 0 else 'less'} than it began with, so the "
+            f"next day would differ. {SETTLE}"
+        )
+    if end < DAY:
+        return Caveat(
+            f"The saving over {hours:g} h has not settled, as it covers only a part of the day's "
+            f"prices and demand. {SETTLE}"
+        )
+    return None

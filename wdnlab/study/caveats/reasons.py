@@ -1,0 +1,155 @@
+"""Why a controller saved next to nothing, or cost more than its baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wdnlab.epanet.record import RUNNING
+from wdnlab.network.units import DAY, Array
+from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
+from wdnlab.study.run import Run
+from wdnlab.study.score import LEVEL_TOLERANCE
+from wdnlab.study.summary import NEGLIGIBLE, peak_share
+
+#: A saving below this fraction needs a reason.
+SMALL_SAVING = 0.01
+#: Tanks that hold less than this share of a day's demand, about an hour's, cannot shift pumping.
+LITTLE_STORAGE = 0.05
+#: Prices that vary by less than this share are flat.
+FLAT = 0.02
+#: A pump that runs for this share of the time has no hours left to move to.
+ALL_DAY = 0.9
+#: A cause counts if it concerns this share of the energy, or of the time.
+MUCH = 0.5
+#: Rules that buy less than this share of their energy in expensive hours leave little to gain.
+ALREADY_CHEAP = 0.2
+#: A pressure within this many metres of its limit is held there.
+AT_LIMIT = 0.5
+
+
+def no_saving(pair: Pair) -> Caveat | None:
+    """The reasons for a saving that is near zero or negative."""
+    if pair.saving is None or pair.saving >= SMALL_SAVING:
+        return None
+    if pair.run.controller == pair.baseline.controller:
+        return None  # two settings of one controller are expected to be close
+    outcome = "costs more than" if pair.saving < -NEGLIGIBLE else "saves almost nothing against"
+    causes = [*_nothing_to_drive(pair)] or [*_no_room(pair), *_limits(pair)]
+    if not causes:
+        causes = [
+            "No limit or lack of storage explains it, so the controller did not find a better "
+            "schedule. Try a longer horizon, lower weights on safety and smoothness, or another "
+            "controller."
+        ]
+    return Caveat(" ".join([f"{pair.run.label} {outcome} {pair.baseline.label}.", *causes]))
+
+
+def _nothing_to_drive(pair: Pair) -> Iterator[str]:
+    run = pair.run
+    if not run.record.held.any():
+        driven = any(run.scenario.drive(pump.id) != "rules" for pump in run.scenario.network.pumps)
+        yield (
+            "It never took a pump from the rules, so check what its plans hold."
+            if driven
+            else "Every pump is left to its rules, so give one a fixed or a variable drive."
+        )
+
+
+def _no_room(pair: Pair) -> Iterator[str]:
+    """What in the network or the tariff leaves any controller little to gain."""
+    baseline, run = pair.baseline, pair.run
+    network, record = run.scenario.network, run.record
+    energy = baseline.record.hours @ baseline.record.power
+    share = energy / (energy.sum() or 1)
+
+    daily = pair.cards[run]["demand_m3"] * DAY / record.time[-1]
+    whole, usable = _storage(run)
+    if not network.tanks:
+        yield "There is no storage, so water must be pumped when it is used. Try adding a tank."
+    elif whole < LITTLE_STORAGE * daily:
+        yield (
+            f"There is almost no storage: the tanks hold {volume(whole)}, and a day's demand is "
+            f"{volume(daily)}. Try larger tanks."
+        )
+    elif usable < LITTLE_STORAGE * daily:
+        yield (
+            f"The safety levels bind: they leave only {volume(usable)} of storage to use, and a "
+            f"day's demand is {volume(daily)}. Try lower safety levels."
+        )
+
+    flat = np.ptp(record.price, axis=0) <= FLAT * np.abs(record.price).max(axis=0)
+    if share[flat].sum() > MUCH:
+        yield (
+            "The tariff is flat, so no hour is cheaper than another. Choose a tariff that varies "
+            "through the day."
+        )
+    elif (expensive := peak_share(baseline)) is not None and expensive < ALREADY_CHEAP:
+        yield (
+            f"Under {baseline.label}, {1 - expensive:.0%} of the energy is already bought in the "
+            "cheaper hours, so there is little left to move."
+        )
+
+    busy = np.minimum(_running(baseline), _running(run)) >= ALL_DAY
+    if share[busy].sum() > MUCH:
+        pumps = named("pump", [network.pumps[i].id for i in np.flatnonzero(busy)])
+        yield (
+            f"To meet the demand, {pumps} must run all day, so there are no hours to move to. "
+            "Try a larger pump, less demand or variable speed."
+        )
+    ruled = np.array([run.scenario.drive(pump.id) == "rules" for pump in network.pumps])
+    if share[ruled].sum() > MUCH:
+        yield "The pumps that use most of the energy are left to their rules. Give them a drive."
+
+
+def _limits(pair: Pair) -> Iterator[str]:
+    """The limits that the controller paid to keep."""
+    baseline, run = pair.baseline, pair.run
+    network, before, after = run.scenario.network, pair.cards[baseline], pair.cards[run]
+    if before["hours_cut_off"] > after["hours_cut_off"]:
+        yield f"It pays to supply the customers who are cut off under {baseline.label}."
+    below = [
+        name
+        for name, tank in before["tanks"].items()
+        if tank["min_m"] < run.safety[name] - LEVEL_TOLERANCE
+    ]
+    if below:
+        yield (
+            f"A limit binds: it pays to keep {named('tank', below)} above the safety level, which "
+            f"is not kept under {baseline.label}. Try a lower safety level."
+        )
+    limited = np.flatnonzero(np.isfinite(run.min_pressure))
+    ground = np.array([network.junctions[i].elevation for i in limited])
+    spare = run.record.map_head[:, limited] - ground - run.min_pressure[limited]
+    near = spare < AT_LIMIT
+    missed = baseline.record.lowest_pressure[limited] < run.min_pressure[limited] - AT_LIMIT
+    binding = missed | (near.any(axis=0) & (near.any(axis=1).mean() > MUCH))
+    if binding.any() and before["hours_cut_off"] == 0:
+        order = np.argsort(-near.mean(axis=0), kind="stable")
+        names = [network.junctions[limited[i]].id for i in order if binding[i]]
+        yield (
+            f"A limit binds: the pressure at {named('junction', names)} leaves it no room to "
+            "pump less. Try a lower pressure limit there."
+        )
+    if after["fallback_steps"] > MUCH * len(run.decisions):
+        yield "Most of its steps were handed back to the rules."
+    if after["unconverged_steps"] > MUCH * len(run.decisions):
+        yield "Its solver did not converge in most steps. Try another controller."
+
+
+def _running(run: Run) -> Array:
+    """The share of the time for which each pump ran."""
+    return np.asarray(np.average(run.record.power > RUNNING, axis=0, weights=run.record.hours))
+
+
+def _storage(run: Run) -> tuple[float, float]:
+    """The m³ between the tanks' lowest and highest levels, and the m³ above their safety levels."""
+    whole = usable = 0.0
+    for tank in run.scenario.network.tanks:
+        floor = max(run.safety[tank.id], tank.min_level)
+        low, safe, top = tank.volume(np.array([tank.min_level, floor, tank.max_level]))
+        scale = run.scenario.tank_scale.get(tank.id, 1)
+        whole += scale * (top - low)
+        usable += scale * (top - safe)
+    return whole, usable

@@ -47,7 +47,10 @@ def both_runs(scenario: wdnlab.Scenario) -> list[wdnlab.Run]:
         dataclasses.replace(each, plan=dataclasses.replace(each.plan, trace=None))
         for each in run.decisions
     ]
-    return [wdnlab.simulate(scenario, wdnlab.Rules()), dataclasses.replace(run, decisions=decisions)]
+    return [
+        wdnlab.simulate(scenario, wdnlab.Rules()),
+        dataclasses.replace(run, decisions=decisions),
+    ]
 
 
 def main() -> None:

@@ -6,23 +6,21 @@ import argparse
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 from wdnlab.cli.console import FAILED, AddOption, tell
 from wdnlab.cli.controller import add_controller_options, chosen_controller
+from wdnlab.cli.output import as_json, as_text
 from wdnlab.cli.scenario import add_scenario_options, chosen_scenario
 from wdnlab.control import Rules
 from wdnlab.errors import InputError
 from wdnlab.network.cases import CASES
-from wdnlab.study.compare import compare
 from wdnlab.study.load import load
 from wdnlab.study.load_report import report
 from wdnlab.study.loop import simulate
 from wdnlab.study.optimum import optimum
-from wdnlab.study.run import Run
 from wdnlab.study.save import Study, save_study, write_atomically
-from wdnlab.study.score import saving, scorecard
-from wdnlab.study.summary import share_caught
+from wdnlab.study.settle import MAX_DAYS, settle
+from wdnlab.study.summary import listed
 
 
 def add_options(add: AddOption) -> None:
@@ -30,6 +28,8 @@ def add_options(add: AddOption) -> None:
     add("network", metavar="NETWORK", help=f"an .inp file, or a case: {', '.join(CASES)}")
     add_controller_options(add)
     add_scenario_options(add)
+    add("--settle", action="store_true", help="run on until the daily saving settles")
+    add("--max-days", type=int, metavar="N", help=f"the limit for --settle (default {MAX_DAYS})")
     add("--optimum", action="store_true", help="add the optimal reference (one or two tanks)")
     add("--export", type=Path, metavar="OUT.inp", help="write the schedule that ran, for EPANET")
     add("--save", type=Path, metavar="OUT.wdnlab", help="write the runs as a study")
@@ -39,44 +39,48 @@ def add_options(add: AddOption) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run a network under a controller, and score it against the rules."""
     controller = chosen_controller(args)
+    _check_settling(args)
     _check_outputs(args)
     loaded = load(args.network)
     scenario = chosen_scenario(loaded, args)
     best = optimum(scenario) if args.optimum else None  # first, as it may refuse the network
-    rules = simulate(scenario, Rules())
-    controlled = rules if isinstance(controller, Rules) else simulate(scenario, controller)
+    lasting = None
+    if args.settle:
+        days = MAX_DAYS if args.max_days is None else args.max_days
+        lasting = settle(scenario, controller, max_days=days)
+        rules, controlled = lasting.baseline, lasting.run
+    else:
+        rules = simulate(scenario, Rules())
+        controlled = rules if isinstance(controller, Rules) else simulate(scenario, controller)
     runs = list(dict.fromkeys(each for each in (rules, controlled, best) if each))
     if args.export:
         write_atomically(args.export, controlled.to_inp().encode())
     if args.save:
-        save_study(args.save, Study(runs, scenario, controlled.controller, controlled.settings))
+        study = Study(runs, controlled.scenario, controlled.controller, controlled.settings)
+        save_study(args.save, study)
 
     overridden = set(report(loaded, ())) - set(report(scenario, ()))
     for note in scenario.notes:
         if note.kind != "found" and note not in overridden:
             tell(f"{note.kind}: {note.text}")
     if args.json:
-        print(json.dumps(_figures(controlled, rules, best), indent=1))
-    else:
-        print(f"{scenario.name}, {scenario.hours:g} h\n\n{compare(*runs, optimum=best)}")
+        print(json.dumps(as_json(rules, controlled, best, lasting), indent=1))
+    elif any(each.hours for each in runs):
+        print(as_text(runs, best, lasting))
+    failures: dict[str, list[str]] = {}  # runs that EPANET halted alike share one message
     for each in runs:
         if each.status == "failed":
-            tell(f"{each.label} failed. {each.message}")
-        elif each.message:
-            tell(f"{each.label}: {each.message}")
-    return FAILED if any(each.status == "failed" for each in runs) else 0
+            failures.setdefault(each.message, []).append(each.label)
+    for message, labels in failures.items():
+        tell(f"{listed(labels)} failed. {message}")
+    return FAILED if failures else 0
 
 
-def _figures(run: Run, rules: Run, best: Run | None) -> dict[str, Any]:
-    figures = scorecard(run) | {
-        "controller": run.controller,
-        "message": run.message,
-        "saving": saving(rules, run),
-    }
-    if best:
-        figures["optimum_saving"] = saving(rules, best)
-        figures["share_caught"] = share_caught(rules, run, best)
-    return figures
+def _check_settling(args: argparse.Namespace) -> None:
+    if args.settle and args.optimum:
+        raise InputError("--optimum needs a run of known length, so it cannot go with --settle.")
+    if args.max_days is not None and not args.settle:
+        raise InputError("--max-days goes with --settle. For a run of fixed length, use --hours.")
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

@@ -9,6 +9,7 @@ import plotly.graph_objects as go
 
 from wdnlab.network.units import HOUR, Units
 from wdnlab.plots import operation, series, theme
+from wdnlab.study.caveats import judge
 from wdnlab.study.run import Run
 from wdnlab.study.summary import split_saving
 
@@ -46,7 +47,8 @@ def figure(runs: Sequence[Run], units: Units, tank: str | None = None) -> go.Fig
 
 
 def _savings(page: theme.Page, runs: Sequence[Run], across: theme.Span, down: theme.Span) -> None:
-    splits = [(run, split) for run in runs[1:] if (split := split_saving(runs[0], run))]
+    meaningful = [run for run in runs[1:] if not judge(runs[0], run).meaningless]
+    splits = [(run, split) for run in meaningful if (split := split_saving(runs[0], run))]
     if not splits:
         return
     rows = list(range(len(splits)))

@@ -25,6 +25,16 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], style: str 
     )
 
 
+def caveats(sentences: Sequence[str]) -> str:
+    """A box of caveats; nothing if there are none."""
+    if not sentences:
+        return ""
+    title = "Caveat" if len(sentences) == 1 else f"{len(sentences)} caveats"
+    items = "".join(tag("li", sentence) for sentence in sentences)
+    box = '<div class="wdn-caveats" role="note" tabindex="0">'
+    return f"{box}{tag('b', title)}<ul>{items}</ul></div>"
+
+
 def load_report(notes: Sequence[Note]) -> str:
     """What was found in a file, what is assumed and what is ignored."""
     sections = []

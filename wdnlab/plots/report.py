@@ -12,8 +12,9 @@ from wdnlab.network.units import Units
 from wdnlab.plots import comparison, markup, network_map, operation, solvers, theme
 from wdnlab.plots.markup import tag
 from wdnlab.plots.tiles import tiles
-from wdnlab.study.compare import compare
+from wdnlab.study.compare import as_html, compare
 from wdnlab.study.run import Run
+from wdnlab.study.settle import Settlement
 
 #: The styles of tiles, tables and notes, here and in the workbench.
 STYLE = (Path(__file__).parent / "report.css").read_text(encoding="utf-8")
@@ -21,11 +22,16 @@ STYLE = (Path(__file__).parent / "report.css").read_text(encoding="utf-8")
 _PAGE = f"body {{font: 15px/1.5 {theme.FONT}; color: #1f2430; max-width: 70rem; margin: 2rem auto}}"
 
 
-def report(runs: Sequence[Run], units: Units | None = None, optimum: Run | None = None) -> str:
+def report(
+    runs: Sequence[Run],
+    units: Units | None = None,
+    optimum: Run | None = None,
+    lasting: Settlement | None = None,
+) -> str:
     """The last run against the first in detail, and all of them side by side."""
     scenario = runs[-1].scenario
     title = f"{runs[-1].label} on {scenario.name}, {scenario.hours:g} h"
-    body = "".join(_sections(runs, units or scenario.network.units, optimum))
+    body = "".join(_sections(runs, units or scenario.network.units, optimum, lasting))
     return (
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">{tag("title", title)}'
         f"<style>{_PAGE}{STYLE}</style><script>{get_plotlyjs()}</script></head>"
@@ -33,7 +39,9 @@ def report(runs: Sequence[Run], units: Units | None = None, optimum: Run | None 
     )
 
 
-def _sections(runs: Sequence[Run], units: Units, optimum: Run | None) -> Iterator[str]:
+def _sections(
+    runs: Sequence[Run], units: Units, optimum: Run | None, lasting: Settlement | None
+) -> Iterator[str]:
     run = runs[-1]
     network = run.scenario.network
     alike = len(runs) > 1 and runs[0].scenario.network.text == network.text
@@ -41,6 +49,9 @@ def _sections(runs: Sequence[Run], units: Units, optimum: Run | None) -> Iterato
     yield tiles(pair, units, optimum)
     scores = compare(*runs, units=units, optimum=optimum)._repr_html_()
     yield tag("h2", "Scores") + scores.replace("<details>", "<details open>")
+    if lasting:
+        caveats = lasting.verdict(units).caveats
+        yield tag("h2", "The lasting saving") + as_html([lasting.summary], caveats, lasting.table)
     if len(runs) > 1:
         yield _embed(comparison.figure(runs, units))
     yield tag("h2", "Operation")

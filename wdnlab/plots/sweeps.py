@@ -11,22 +11,14 @@ import plotly.graph_objects as go
 
 from wdnlab.network.units import Units
 from wdnlab.plots import theme
-from wdnlab.study.compare import scores
-from wdnlab.study.sweep import Point, Sweep
-
-SAVING = "Saving per m³ (%)"
+from wdnlab.study.compare import SAVING
+from wdnlab.study.sweep import Point, Sweep, describe, value_text
 
 
 def measures(sweep: Sweep, units: Units) -> list[str]:
     """The scores that can be drawn."""
     finished = next((point for point in sweep.points if not point.error), None)
-    return list(_scores(finished, units)) if finished else []
-
-
-def describe(point: Point) -> str:
-    return ", ".join(
-        f"{words(name).lower()} {_tick(value)}" for name, value in point.values.items()
-    )
+    return list(finished.scores(units)) if finished else []
 
 
 def words(name: str) -> str:
@@ -35,23 +27,22 @@ def words(name: str) -> str:
 
 
 def figure(sweep: Sweep, units: Units, measure: str = SAVING) -> go.Figure:
-    """One of ``measures`` at every point. A point that failed is a cross."""
+    """One of ``measures`` at every point.
+
+    A point that failed, or whose saving has no meaning, is a cross. One with caveats is ringed.
+    """
     runs = [point.run for point in sweep.points if point.run and not point.error]
     if not runs:
         return theme.message("No point of this sweep finished.")
-    table = [_scores(point, units) for point in sweep.points]
+    table = [point.scores(units) for point in sweep.points]
     values = np.array([row.get(measure, math.nan) for row in table])
-    hover = [
-        theme.text(describe(point))
-        + "<br>"
-        + theme.text(point.error[:120] or f"{measure}: {theme.number(value)}")
-        for point, value in zip(sweep.points, values, strict=True)
-    ]
+    hover = [_hover(point, measure, x) for point, x in zip(sweep.points, values, strict=True)]
     indices = list(range(len(hover)))
     tips = {"text": hover, "customdata": indices, "hovertemplate": "%{text}<extra></extra>"}
     page = theme.Page(380, margin={"l": 76, "r": 16, "t": 34, "b": 46})
     colour = theme.colour(runs[0].controller)
-    failed = np.flatnonzero([bool(point.error) for point in sweep.points])
+    failed = np.flatnonzero([p.error != "" or p.verdict.meaningless for p in sweep.points])
+    doubted = [i for i, point in enumerate(sweep.points) if point.caveats and i not in failed]
     draw = _curve if len(sweep.settings) == 1 else _heat_map
     panel, x, y = draw(page, sweep, measure, values, colour, tips)
     panel.add(
@@ -63,21 +54,27 @@ def figure(sweep: Sweep, units: Units, measure: str = SAVING) -> go.Figure:
         hovertext=[hover[i] for i in failed],
         hoverinfo="text",
     )
+    ring = {"symbol": "circle-open", "size": 36 if draw is _heat_map else 19, "color": theme.DOUBT}
+    ring["line"] = {"width": 2}
+    panel.add("scatter", x=x[doubted], y=y[doubted], mode="markers", marker=ring, hoverinfo="skip")
+    keys = ["○ has caveats"] * bool(doubted) + ["✕ no saving to give"] * bool(len(failed))
+    panel.key(", ".join(keys))
     _pareto(page, sweep, table, hover)
     return page.figure()
 
 
-def _scores(point: Point, units: Units) -> dict[str, float]:
-    return scores(point.run, point.baseline, units) if point.run and not point.error else {}
-
-
-def _tick(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(getattr(value, "name", value))
+def _hover(point: Point, measure: str, value: float) -> str:
+    lines = [describe(point), point.error[:120] or f"{measure}: {theme.number(value)}"]
+    if point.verdict.meaningless:
+        lines.append("The saving is meaningless.")
+    if point.caveats:
+        lines.append(f"Caveats: {', '.join(point.verdict.found)}")
+    return "<br>".join(map(theme.text, lines))
 
 
 def _evenly(values: Sequence[object]) -> dict[str, Any]:
     """An axis with the values tried evenly spaced, which suits linear and geometric ranges."""
-    labels = [theme.text(_tick(value)) for value in values]
+    labels = [theme.text(value_text(value)) for value in values]
     return {"tickvals": list(range(len(labels))), "ticktext": labels}
 
 
@@ -89,7 +86,8 @@ def _curve(
     panel = page.panel(title, theme.text(words(name)), title, across=(0, 0.45), x=_evenly(tried))
     x = np.arange(len(tried))
     panel.line(x, values, {"color": colour}, mode="lines+markers", marker={"size": 11}, **tips)
-    return panel, x, np.full(len(x), min(values[np.isfinite(values)], default=0))
+    known = np.isfinite(values)
+    return panel, x, np.where(known, values, min(values[known], default=0))
 
 
 def _heat_map(

@@ -29,6 +29,7 @@ DASHES = ("solid", "dash", "dashdot", "longdash", "dot", "longdashdot")
 
 PRICE = "#B8962E"
 LIMIT = "#D1495B"  #: safety levels, tolerances, and whatever failed
+DOUBT = "#E69F00"  #: whatever has a caveat
 PASSED = "#009E73"
 NEUTRAL = "#8A8F98"
 GRID = "rgba(128,128,128,0.16)"

@@ -8,6 +8,7 @@ from typing import Any
 from wdnlab.network.units import Units
 from wdnlab.plots.markup import tag
 from wdnlab.plots.theme import number
+from wdnlab.study.caveats import Verdict, judge
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.summary import PRESSURE_TOLERANCE, share_caught, split_saving
@@ -19,18 +20,22 @@ def tiles(runs: Sequence[Run], units: Units, optimum: Run | None = None) -> str:
     pressure = units.pressure
 
     def tile(label: str, key: str, unit: str = "", size: float = 1, bad: bool = False) -> str:
-        def shown(scores: dict[str, Any]) -> str:
+        def shown(scores: dict[str, Any], after: str) -> str:
             value = scores[key]
+            if key == "min_pressure_m" and scores["hours_cut_off"]:
+                return "cut off"
             if isinstance(value, int):
-                return f"{value:,}"
-            return number(value if value is None else value / size)
+                return f"{value:,}{after}"
+            return number(value if value is None else value / size) + after
 
-        below = f"{runs[0].label}: {shown(base)}" if len(runs) > 1 else runs[0].label
-        return _tile(label, f"{shown(card)} {unit}".strip(), below, "wdn-bad" * bad)
+        below = f"{runs[0].label}: {shown(base, '')}" if len(runs) > 1 else runs[0].label
+        return _tile(label, shown(card, f" {unit}").strip(), below, "wdn-bad" * bad)
 
-    low = card["pressure_shortfall_m"] > PRESSURE_TOLERANCE
+    low = card["pressure_shortfall_m"] > PRESSURE_TOLERANCE or card["hours_cut_off"] > 0
+    low = low or (card["min_pressure_m"] or 0) < 0
+    verdict = judge(runs[0], runs[-1], units)
     parts = [
-        _saving(runs[0], runs[-1], optimum) if len(runs) > 1 else "",
+        _saving(runs[0], runs[-1], optimum, verdict) if len(runs) > 1 else "",
         tile("Cost per m³", "cost_per_m3"),
         tile("Energy", "energy_kwh", "kWh"),
         tile("Storage change", "stored_change_m3", "m³"),
@@ -44,15 +49,21 @@ def tiles(runs: Sequence[Run], units: Units, optimum: Run | None = None) -> str:
     return f'<div class="wdn-tiles">{"".join(parts)}</div>'
 
 
-def _saving(baseline: Run, run: Run, optimum: Run | None) -> str:
+def _saving(baseline: Run, run: Run, optimum: Run | None, verdict: Verdict) -> str:
     saved, split = saving(baseline, run), split_saving(baseline, run)
     if saved is None or split is None:
-        return _tile("Saving per m³", "–", "not comparable", "wdn-lead")
+        return _tile("Saving per m³", "–", "not comparable", "wdn-doubt")
+    count = f"{len(verdict.found)} caveat{'s' * (len(verdict.found) > 1)}"
+    if verdict.meaningless:
+        return _tile("Saving per m³", "meaningless", f"see the {count}", "wdn-doubt")
     below = f"timing {split[0]:z.1%} · energy {split[1]:z.1%}"
     label = "Saving per m³"
     if optimum and (caught := share_caught(baseline, run, optimum)) is not None:
         label += f" · {caught:z.0%} of the possible"
     style = "wdn-lead" + " wdn-bad" * (saved < 0)
+    if verdict.found:
+        label += f" · {count}"
+        style += " wdn-doubt"
     return _tile(label, f"{saved:z.1%}".replace("-", "−"), below.replace("-", "−"), style)
 
 

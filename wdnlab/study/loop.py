@@ -39,11 +39,13 @@ class Progress:
         fraction: The share of the run that is done.
         trace: What the solver has done so far in the current step; None between steps.
         run: Builds the run up to now. Call it only from inside the callback.
+        hours: The hours that are done.
     """
 
     fraction: float
     trace: Trace | None
     run: Callable[[], Run]
+    hours: float
 
 
 def simulate(
@@ -74,7 +76,8 @@ def simulate(
             if stop is not None and stop.is_set():
                 raise Stopped
             if progress:
-                progress(Progress(min(plant.now / scenario.duration, 1), trace, result))
+                fraction = min(plant.now / scenario.duration, 1)
+                progress(Progress(fraction, trace, result, plant.now / HOUR))
 
         def result(ended: bool = False) -> Run:
             tanks = [tank.id for tank in scenario.network.tanks]

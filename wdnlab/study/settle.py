@@ -17,7 +17,7 @@ import pandas as pd
 
 from wdnlab.control.protocol import Controller
 from wdnlab.control.rules import Rules
-from wdnlab.errors import InputError
+from wdnlab.errors import InputError, Stopped
 from wdnlab.network.scenario import MAX_HOURS, Scenario, check_range
 from wdnlab.network.units import DAY, Units
 from wdnlab.study.caveats import Verdict, judge
@@ -171,20 +171,20 @@ def settle(
     longest = scenario.replace(hours=24 * most)
     baseline = simulate(longest, Rules(), stop=stop)
     last_day = int(baseline.hours // 24)  # EPANET may halt the rules before the end
-    enough, checked = threading.Event(), 0
+    checked = 0
 
     def watch(now: Progress) -> None:
         nonlocal checked
         if progress:
             progress(now)
-        if (day := int(now.fraction * most + 1e-9)) > checked:
+        if (day := int(now.hours // 24)) > checked:
             checked = day
             if day >= least and not _why_unsettled(baseline, now.run(), day):
-                enough.set()
-        if checked >= last_day or (stop and stop.is_set()):
-            enough.set()
+                raise Stopped
+            if day >= last_day:
+                raise Stopped
 
-    run = simulate(longest, controller, progress=watch, stop=enough)
+    run = simulate(longest, controller, progress=watch, stop=stop)
     if run.status == "failed" or not checked or run.hours != 24 * checked:
         return Settlement(baseline, run, "the runs ended early.")
     why = _why_unsettled(baseline, run, checked)

@@ -17,6 +17,7 @@ from wdnlab.network.profile import Tariff
 from wdnlab.network.scenario import Scenario
 from wdnlab.study.loop import Progress, simulate
 from wdnlab.study.run import Decision, Run
+from wdnlab.study.settle import Settlement
 from wdnlab.ui.job import Job
 
 #: Up to this size a network reruns at every change, unless the user says otherwise.
@@ -36,6 +37,7 @@ class Session:
         follow: Whether each change of a setting starts a run.
         pinned: Runs kept for comparison.
         optimum: A run, and the optimal reference that ends on its tank levels.
+        settlement: A run, and the lasting saving of its controller on its scenario.
         own_tariff: The last tariff uploaded or edited, which stays in the menu.
         results: Counts the results shown so far.
         error: Why the last thing that the user tried did not work.
@@ -52,6 +54,7 @@ class Session:
         self.jobs: dict[str, Job] = {}
         self.own_tariff: Tariff | None = None
         self.optimum: tuple[Run, Run] | None = None
+        self.settlement: tuple[Run, Settlement] | None = None
         self.step = 0
         self.results = 0
         self.follow = _is_small(scenario)
@@ -81,6 +84,12 @@ class Session:
     def reference(self) -> Run | None:
         """The optimum, if it was found for the run in focus."""
         return self.optimum[1] if self.optimum and self.optimum[0] is self.runs[-1] else None
+
+    @property
+    def lasting(self) -> Settlement | None:
+        """The lasting saving, if it was found for the run in focus."""
+        found = self.settlement
+        return found[1] if found and found[0] is self.runs[-1] else None
 
     @property
     def now(self) -> int:
@@ -126,7 +135,7 @@ class Session:
 
     def adopt(self, runs: Sequence[Run]) -> None:
         """Show finished runs, and take the settings of the last."""
-        for name in {"run", "load"} & set(self.jobs):
+        for name in {"run", "load", "settle"} & set(self.jobs):
             self.jobs.pop(name).cancel()
         last = runs[-1]
         self._turn_to(last.scenario)
@@ -150,6 +159,8 @@ class Session:
         """Run the present settings in the background, in place of any run in progress."""
         scenario, chosen = self.scenario, controller or self.controller
         self.live = ()
+        if "settle" in self.jobs:  # its result would belong to a run that is about to go
+            self.jobs.pop("settle").cancel()
         self.start("run", "Starting", lambda job: self._simulate(job, scenario, chosen))
 
     def start(self, name: str, label: str, work: Callable[[Job], None]) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from wdnlab.errors import InputError
 from wdnlab.network.units import Units
-from wdnlab.study.caveats import alarms, fairness, power, reasons, water
+from wdnlab.study.caveats import alarms, fairness, power, prices, reasons, water
 from wdnlab.study.caveats.pair import Caveat, Pair
 from wdnlab.study.run import Run
 
@@ -26,6 +26,7 @@ CHECKS: dict[str, Callable[[Pair], Caveat | None]] = {
     "water balance": water.balance,
     "sources": water.sources,
     "leakage": water.leakage,
+    "spill": water.spill,
     "old study": water.not_recorded,
     "negative pressure": alarms.negative_pressure,
     "pump past its curve": alarms.pump_past_curve,
@@ -36,8 +37,11 @@ CHECKS: dict[str, Callable[[Pair], Caveat | None]] = {
     "energy": power.absurd_energy,
     "pump off its duty": power.off_duty,
     "chatter": power.chatter,
+    "free energy": prices.free_energy,
+    "negative prices": prices.negative_prices,
     "broken limits": fairness.broken_limits,
     "failed steps": fairness.failed_steps,
+    "no figure": reasons.no_figure,
     "no saving": reasons.no_saving,
     "start and end": fairness.start_and_end,
 }

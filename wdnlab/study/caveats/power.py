@@ -89,8 +89,8 @@ def off_duty(pair: Pair) -> Caveat | None:
         )
 
     advice = (
-        "A real pump is very inefficient there, so the energy is too low. Check the pump curve, "
-        "and give the pump an efficiency curve."
+        "A real pump is very inefficient there, so the energy is too low. Check the pump curve "
+        "and whether a bypass is open, and give the pump an efficiency curve."
     )
     return pair.caveat(describe, advice, voids=False)
 

@@ -10,8 +10,8 @@ from wdnlab.epanet.record import RUNNING
 from wdnlab.network.units import DAY, Array
 from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
 from wdnlab.study.run import Run
-from wdnlab.study.score import LEVEL_TOLERANCE
-from wdnlab.study.summary import NEGLIGIBLE, peak_share
+from wdnlab.study.score import LEVEL_TOLERANCE, saving
+from wdnlab.study.summary import NEGLIGIBLE, listed, peak_share
 
 #: A saving below this fraction needs a reason.
 SMALL_SAVING = 0.01
@@ -27,6 +27,28 @@ MUCH = 0.5
 ALREADY_CHEAP = 0.2
 #: A pressure within this many metres of its limit is held there.
 AT_LIMIT = 0.5
+
+
+def no_figure(pair: Pair) -> Caveat | None:
+    """Why two finished runs give no saving at all."""
+    baseline, run = pair.baseline, pair.run
+    finished = all(each.status == "finished" for each in pair.runs)
+    if run is baseline or not finished or saving(baseline, run) is not None:
+        return None
+    if baseline.hours != run.hours:
+        why = "the runs differ in length. Run both for the same hours"
+    elif not run.scenario.network.pumps:
+        why = "the network has no pumps. Try another network"
+    elif dry := [each.label for each in pair.runs if pair.cards[each]["cost_per_m3"] is None]:
+        why = (
+            f"under {listed(dry)} no water was supplied beyond what the tanks held. Check that "
+            "the junctions have demand, or run for longer"
+        )
+    elif not pair.cards[baseline]["energy_kwh"]:
+        why = f"no pump runs under {baseline.label}. Run for longer, or give the pumps rules"
+    else:
+        why = f"the energy costs nothing under {baseline.label}. Choose another tariff"
+    return Caveat(f"No saving can be given, because {why}.")
 
 
 def no_saving(pair: Pair) -> Caveat | None:

@@ -18,7 +18,7 @@ NOTABLE_SHORTFALL = 0.001
 NOTABLE_IMBALANCE, DOUBTFUL_IMBALANCE = 0.01, 0.1
 #: Supply that moves between sources is mentioned from the first share, and voids from the second.
 NOTABLE_MOVE, DOUBTFUL_MOVE = 0.05, 0.5
-#: A change in leakage is mentioned from this share.
+#: A change in leakage, or a spill, is mentioned from this share.
 NOTABLE_LEAKAGE = 0.02
 
 
@@ -160,6 +160,21 @@ def leakage(pair: Pair) -> Caveat | None:
         f"{volume(after)} under {pair.run.label}. That water counts as leakage, so the difference "
         "is part of the saving. If the emitters stand for customers, model them as demands."
     )
+
+
+def spill(pair: Pair) -> Caveat | None:
+    """Water that was pumped only to run over the top of a tank."""
+
+    def describe(run: Run) -> str:
+        spilt, tanks = pair.cards[run]["spill_m3"] or 0, run.scenario.network.tanks
+        if pair.share_of_demand(run, spilt) < NOTABLE_LEAKAGE:
+            return ""
+        lost = zip(tanks, tank_errors(run)[1], strict=True)
+        names = [tank.id for tank, amount in lost if tank.overflows and amount > 0]
+        return f"{volume(spilt)} overflowed from {named('tank', names)}"
+
+    advice = "That water is paid for and lost. Add a rule that stops the pump at a full tank."
+    return pair.caveat(describe, advice, voids=False)
 
 
 def not_recorded(pair: Pair) -> Caveat | None:

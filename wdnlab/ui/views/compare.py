@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from wdnlab.network.units import Units
 from wdnlab.plots import comparison, markup
 from wdnlab.plots.sweeps import words
-from wdnlab.study.compare import compare
+from wdnlab.study.compare import as_html, compare
 from wdnlab.study.run import Run
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
@@ -63,11 +62,11 @@ class CompareView(View):
 
 def _tables(runs: Sequence[Run], units: Units, best: Run | None) -> list[fields.Field]:
     result = compare(*runs, units=units, optimum=best)
-    scores = dataclasses.replace(result, summary=(), differences=result.differences[:0])
-    tables = [fields.markup(scores._repr_html_(), "wdn-scroll")]
+    tables = [fields.markup(as_html((), (), result.text), "wdn-scroll")]
     if len(differences := result.differences):
         rows = [(words(str(name)), *cells) for name, cells in differences.iterrows()]
         headings = ["What differed", *differences.columns]
         tables.append(fields.markup(markup.table(headings, rows), "wdn-scroll"))
     sentences = [fields.note(sentence, "wdn-sentence") for sentence in result.summary]
-    return [*sentences, fields.group("wdn-columns", *tables)]
+    caveats = [fields.markup(markup.caveats(result.caveats))] * bool(result.caveats)
+    return [*sentences, *caveats, fields.group("wdn-columns", *tables)]

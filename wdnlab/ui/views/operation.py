@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from wdnlab.control import CONTROLLERS
 from wdnlab.errors import InputError
 from wdnlab.network.units import Units
-from wdnlab.plots import operation
+from wdnlab.plots import markup, operation
 from wdnlab.plots.tiles import tiles
-from wdnlab.study.compare import compare
+from wdnlab.study.compare import as_html, compare
+from wdnlab.study.loop import Progress
 from wdnlab.study.optimum import optimum
 from wdnlab.study.run import Decision, Run
+from wdnlab.study.settle import Settlement, settle
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
 from wdnlab.ui.job import Job
-from wdnlab.ui.session import Session
+from wdnlab.ui.session import Session, controller_from
 from wdnlab.ui.views.player import Player
 from wdnlab.ui.views.view import View
 
@@ -43,10 +45,20 @@ class OperationView(View):
 
     def _headline(self) -> Iterator[fields.Field]:
         session = self.session
-        figures, sentence, _ = self.scores(session.runs, session.units, session.reference)
+        figures, sentence, _, caveats = self._scored()
         dim = " wdn-outdated" * bool("run" in session.jobs)
         yield fields.markup(figures, dim)
         yield fields.note(sentence, "wdn-sentence" + dim)
+        if session.lasting:
+            yield fields.note(session.lasting.summary, "wdn-sentence wdn-lasting" + dim)
+            days = as_html((), (), session.lasting.table)
+            yield fields.fold("The saving by day", fields.markup(days, "wdn-scroll"))
+        if caveats:
+            yield fields.markup(caveats, dim)
+
+    def _scored(self) -> tuple[str, str, str, str]:
+        session = self.session
+        return self.scores(session.runs, session.units, session.reference, session.lasting)
 
     def _controls(self) -> Iterator[fields.Field]:
         session = self.session
@@ -62,9 +74,10 @@ class OperationView(View):
             for kind, pages in self._pages().items()
             if len(pages) > 1
         ]
-        yield fields.row(*self.player.describe(), *menus, *_optimum_button(session))
+        buttons = [*_settle_button(session), *_optimum_button(session)]
+        yield fields.row(*self.player.describe(), *menus, *buttons)
         yield from step_notes(session)
-        table = self.scores(session.runs, session.units, session.reference)[2]
+        _, _, table, _ = self._scored()
         yield fields.fold("Full scorecard", fields.markup(table, "wdn-scroll"))
 
 
@@ -83,8 +96,10 @@ def _trouble(decision: Decision) -> str:
     return words + (warning and f"In this step's plan: {warning}.")
 
 
-def _scores(runs: Sequence[Run], units: Units, best: Run | None) -> tuple[str, str, str]:
-    """The tiles, the sentence and the whole table."""
+def _scores(
+    runs: Sequence[Run], units: Units, best: Run | None, lasting: Settlement | None
+) -> tuple[str, str, str, str]:
+    """The tiles, the sentence, the whole table and the caveats."""
     comparison = compare(*runs, *filter(None, [best]), units=units, optimum=best)
     if len(runs) > 1:
         sentence = comparison.summary[0]
@@ -92,8 +107,35 @@ def _scores(runs: Sequence[Run], units: Units, best: Run | None) -> tuple[str, s
         sentence = "The network under its rules. Run a controller to see what it would save."
     else:
         sentence = "This network has no pumps to control. Try the Map, a burst, or more demand."
-    table = dataclasses.replace(comparison, summary=(), differences=comparison.differences[:0])
-    return tiles(runs, units, best), sentence, table._repr_html_()
+    caveats = list(comparison.caveats)
+    if lasting:
+        longer = lasting.verdict(units).caveats
+        caveats += [f"Over {lasting.run.hours:.4g} h: {text}" for text in longer]
+    table = as_html((), (), comparison.text)
+    return tiles(runs, units, best), sentence, table, markup.caveats(caveats)
+
+
+def _settle_button(session: Session) -> Iterator[fields.Field]:
+    run = session.runs[-1]
+
+    def work(job: Job) -> None:
+        def report(progress: Progress) -> None:
+            job.label = f"Finding the lasting saving, day {int(progress.hours // 24) + 1}"
+            session.report(job, 0.0)  # nobody can tell how many days are left
+
+        controller = controller_from(run.controller, run.settings)
+        found = settle(run.scenario, controller, progress=report, stop=job.stop)
+        if not job.replaced:
+            session.settlement = (run, found)
+
+    can_rerun = run.controller in CONTROLLERS and run.controller != "rules"
+    if len(session.runs) > 1 and can_rerun and run.status == "finished":
+        yield fields.button(
+            "Find the lasting saving",
+            lambda: session.start("settle", "Finding the lasting saving", work),
+            "Run on, day after day, until the daily saving settles",
+            disabled=bool(session.jobs or (session.lasting and session.lasting.settled)),
+        )
 
 
 def _optimum_button(session: Session) -> Iterator[fields.Field]:

@@ -50,7 +50,9 @@ class SaveView(View):
                 "Report",
                 "The scores and figures of all these runs on one page, which opens offline.",
                 self._download(
-                    "Download HTML", ".html", lambda: report(runs, units, session.reference)
+                    "Download HTML",
+                    ".html",
+                    lambda: report(runs, units, session.reference, session.lasting),
                 ),
             ),
             _card(

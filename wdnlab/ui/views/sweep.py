@@ -14,8 +14,8 @@ from wdnlab.control import Controller
 from wdnlab.control.protocol import Setting
 from wdnlab.errors import InputError
 from wdnlab.network.scenario import check_range
-from wdnlab.plots import sweeps, theme
-from wdnlab.study.sweep import Sweep, sweep
+from wdnlab.plots import markup, sweeps, theme
+from wdnlab.study.sweep import Sweep, describe, sweep
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
 from wdnlab.ui.job import Job
@@ -104,7 +104,7 @@ class SweepView(View):
             return
         points = self.result.points
         names = dict(enumerate(sweeps.measures(self.result, self.session.units)))
-        runs = {i: sweeps.describe(point) for i, point in enumerate(points) if not point.error}
+        runs = {i: describe(point) for i, point in enumerate(points) if not point.error}
         hint = "Its run is now in the other tabs." if self.opened in runs else "Or click a point."
         yield fields.row(
             fields.choice("Show", self.measure, names, self.setter("measure")),
@@ -112,9 +112,11 @@ class SweepView(View):
             fields.note(hint),
         )
         if failed := [point for point in points if point.error]:
-            why = f"{sweeps.describe(failed[0])}: {failed[0].error}"
+            why = f"{describe(failed[0])}: {failed[0].error}"
             words = f"{len(failed)} of {len(points)} points have no result. At {why}"
             yield fields.note(words, "wdn-warning")
+        if caveats := self.result.caveats:
+            yield fields.markup(markup.caveats(caveats))
 
     def _start(self) -> None:
         session = self.session

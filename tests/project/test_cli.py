@@ -3,10 +3,12 @@ import subprocess
 import sys
 import types
 
+import faults
 import pytest
 from referee import replay
 from studies import LIFT
 
+from wdnlab import GPMPC, InputError, Plan
 from wdnlab.cli import main
 from wdnlab.study.save import open_study
 
@@ -123,3 +125,58 @@ def test_the_module_prints_a_scorecard_on_an_ascii_console(monkeypatch):
     ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert ended.returncode == 0
     assert "Saving per m" in ended.stdout
+
+
+def test_caveats_reach_the_text_and_the_json(wdnlab, tmp_path):
+    (tmp_path / "free.inp").write_text(faults.text("reservoir_as_tank"))
+    status, out, _ = wdnlab("run free.inp --horizon 4")
+    figures = json.loads(wdnlab("run free.inp --horizon 4 --json")[1])
+    assert status == 0 and figures["meaningless"]
+    assert f"Caveat: {figures['caveats'][0]}" in out and "100.0" not in out
+    assert figures["sources"]["TK"] == pytest.approx(1706, abs=1)
+    assert figures["rules"]["sources"]["TK"] == pytest.approx(-2371, abs=1)
+
+
+def test_the_origin_of_each_plan_reaches_the_json(wdnlab, monkeypatch):
+    planner = types.SimpleNamespace(plan=lambda *_: Plan({"U": 1}, origin="search"))
+    monkeypatch.setattr(GPMPC, "start", lambda *_: planner)
+    figures = json.loads(wdnlab("run lift.inp --hours 3 --json")[1])
+    assert figures["applied"] == {"search": 3, "refinement": 0, "previous": 0, "rules": 0}
+
+
+def test_settle_reports_by_day_and_by_year(wdnlab):
+    command = "run net1 --horizon 3 --step 240 --settle --max-days 2"
+    figures, out = json.loads(wdnlab(f"{command} --json")[1]), wdnlab(command)[1]
+    assert (figures["hours"], figures["settled"]) == (48, False)
+    assert [(day["day"], day["counted"]) for day in figures["days"]] == [(1, False), (2, True)]
+    assert figures["lasting_saving"] == figures["days"][1]["saving"]
+    assert "Day 2" in out and f"{abs(figures['saving_per_year']):,.0f} a year" in out
+    assert "did not settle" in out and "--settle" not in out
+    assert wdnlab("run net1 --settle --optimum")[0] == wdnlab("run net1 --max-days 3")[0] == 2
+
+
+def test_a_halt_gets_one_message(wdnlab, tmp_path):
+    (tmp_path / "halts.inp").write_text(faults.text("unbalanced_stop"))
+    status, out, err = wdnlab("run halts.inp")
+    assert (status, (out + err).count("Unbalanced Continue")) == (1, 1)
+
+
+@pytest.mark.parametrize("where", ["start", "plan"])
+def test_an_error_in_a_built_in_controller_fails_the_run(wdnlab, monkeypatch, where):
+    def broken(*_):
+        raise TypeError("an unexpected keyword")
+
+    start = broken if where == "start" else lambda *_: types.SimpleNamespace(plan=broken)
+    monkeypatch.setattr(GPMPC, "start", start)
+    status, out, err = wdnlab("run lift.inp --json")
+    figures = json.loads(out)
+    assert (status, figures["status"], figures["saving"]) == (1, "failed", None)
+    assert "an error in wdnlab itself: TypeError: an unexpected keyword (test_cli.py" in err
+
+
+def test_a_built_in_controller_may_refuse_a_network(wdnlab, monkeypatch):
+    def refuse(*_):
+        raise InputError("Use gp for this network.")
+
+    monkeypatch.setattr(GPMPC, "start", refuse)
+    assert wdnlab("run lift.inp") == (2, "", "wdnlab: Use gp for this network.\n")

@@ -10,6 +10,7 @@ import weakref
 import ipywidgets
 import numpy as np
 import pytest
+from studies import Timer, both
 
 import wdnlab
 from wdnlab.control import CONTROLLERS
@@ -347,3 +348,20 @@ def test_a_bad_address_or_app_is_refused_by_name():
         launch.serve(70_000, browser=False)
     with pytest.raises(wdnlab.InputError, match="solver_demo, workbench"):
         launch.serve(app="elsewhere")
+
+
+def test_the_lasting_saving_is_found_by_a_button_and_goes_with_its_run():
+    user = User(wdnlab.load("net1").replace(hours=4, step_minutes=240))
+    assert "has not settled" in user.sees()
+    user.session.adopt(both(user.session.scenario, Timer()))
+    CONTROLLERS[Timer.name] = Timer
+    try:
+        with user.session.change():
+            pass
+        user.do("Find the lasting saving")
+    finally:
+        del CONTROLLERS[Timer.name]
+    assert "The saving settled after" in user.sees() and "Day 5" in user.sees()
+    user.do("Run")
+    assert "The saving settled after" not in user.sees()
+    user.app.close()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from wdnlab.network.units import DAY
-from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
+from wdnlab.study.caveats.pair import Caveat, Pair, named, pumped, volume
 from wdnlab.study.days import saving_between, timetable_days
 from wdnlab.study.run import Run
 from wdnlab.study.summary import listed, unlike
@@ -20,10 +20,8 @@ UNSETTLED_DAY, UNSETTLED_RUN = 0.01, 0.2
 #: A saving has not settled if its later days differ from the whole by this many points, and by
 #: this share of it. Trigger levels do not repeat daily, so sound runs differ by less.
 UNSETTLED_POINTS, UNSETTLED_SHARE = 0.02, 0.2
-
-SETTLE = (
-    "For the lasting saving, use --settle, wdnlab.settle or the button 'Find the lasting saving'."
-)
+#: A run that puts off this share of the baseline's pumping until after its end has no saving.
+POSTPONED = 0.75
 
 
 def ended_early(pair: Pair) -> Caveat | None:
@@ -112,31 +110,46 @@ def start_and_end(pair: Pair) -> Caveat | None:
     """A saving that would be different over the next days."""
     if pair.saving is None or not pair.run.record.held.any():
         return None
-    end, hours = pair.run.record.time[-1], pair.run.hours
-    later_days = int(end // DAY) // 2
-    if later_days:
-        later = saving_between(pair.baseline, pair.run, end - later_days * DAY, end)
-        margin = max(UNSETTLED_POINTS, UNSETTLED_SHARE * abs(pair.saving))
-        if later is not None and abs(later - pair.saving) > margin:
-            return Caveat(
-                f"The saving has not settled: it is {pair.saving:.1%} over the whole run, but "
-                f"{later:.1%} over the last {24 * later_days} h. {SETTLE}"
-            )
+    cause = _tanks_drifted(pair) or _later_days_differ(pair, pair.saving)
+    if not cause and pair.run.hours < 24:
+        cause = "it covers only a part of the day's prices and demand"
+    if not cause:
+        return None
+    return Caveat(
+        f"The saving over {pair.run.hours:g} h has not settled: {cause}. For the lasting saving, "
+        "use --settle, wdnlab.settle or the button 'Find the lasting saving'.",
+        voids=_lived_on_its_tanks(pair),
+    )
+
+
+def _tanks_drifted(pair: Pair) -> str:
+    """A clause on tanks that end far from where they began; empty if none does."""
     changes = {run: run.record.volume[-1] - run.record.volume[0] for run in pair.runs}
     run = max(changes, key=lambda each: np.abs(changes[each]).sum())
-    drift = pair.share_of_demand(run, np.abs(changes[run]).sum())
-    if drift > (UNSETTLED_RUN if later_days else UNSETTLED_DAY):
-        tank = int(np.abs(changes[run]).argmax())
-        change = changes[run][tank]
-        return Caveat(
-            f"The saving over {hours:g} h has not settled, and rests on how the run began and "
-            f"ended: under {run.label}, tank {run.scenario.network.tanks[tank].id} ends with "
-            f"{volume(abs(change))} {'more' if change > 0 else 'less'} than it began with, so the "
-            f"next day would differ. {SETTLE}"
-        )
-    if end < DAY:
-        return Caveat(
-            f"The saving over {hours:g} h has not settled, as it covers only a part of the day's "
-            f"prices and demand. {SETTLE}"
-        )
-    return None
+    limit = UNSETTLED_DAY if run.hours < 48 else UNSETTLED_RUN
+    if pair.weight(np.abs(changes[run]).sum()) <= limit:
+        return ""
+    tank = int(np.abs(changes[run]).argmax())
+    change = changes[run][tank]
+    return (
+        f"under {run.label}, tank {run.scenario.network.tanks[tank].id} ends with "
+        f"{volume(abs(change))} {'more' if change > 0 else 'less'} than it began with, so the "
+        "figure rests on how the run began and ended"
+    )
+
+
+def _later_days_differ(pair: Pair, whole: float) -> str:
+    """A clause on a saving that is different over the later half of the days; or empty."""
+    end = pair.run.record.time[-1]
+    days = int(end // DAY) // 2
+    later = saving_between(pair.baseline, pair.run, end - days * DAY, end) if days else None
+    if later is None or abs(later - whole) <= max(UNSETTLED_POINTS, UNSETTLED_SHARE * abs(whole)):
+        return ""
+    return f"it is {whole:.1%} over the whole run, but {later:.1%} over the last {24 * days} h"
+
+
+def _lived_on_its_tanks(pair: Pair) -> bool:
+    """Whether a run left nearly all of the baseline's pumping undone, and ended with less water."""
+    before, after = (pair.cards[run]["stored_change_m3"] for run in pair.runs)
+    undone = pumped(pair.baseline) - pumped(pair.run)
+    return undone > POSTPONED * pumped(pair.baseline) and before - after > undone / 2

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from wdnlab.network.units import HOUR, Units
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
@@ -53,7 +55,18 @@ class Pair:
         """A volume in m³ as a fraction of what a run's customers asked for."""
         card = self.cards[run]
         asked = card["demand_m3"] + (card["unmet_m3"] or 0)
-        return float(volume / max(asked, 1.0))
+        # In a file with next to no demand, the water that goes into the tanks is the measure.
+        return float(volume / max(asked, card["stored_change_m3"], 1.0))
+
+    def weight(self, volume: float) -> float:
+        """How much a volume in m³ matters: its share of the demand or of the pumping, if more.
+
+        The pumps may serve one small zone of a large town, and the saving is all theirs.
+        """
+        lifted = pumped(self.baseline)
+        return max(
+            self.share_of_demand(self.baseline, volume), volume / lifted if lifted > 1 else 0
+        )
 
     def caveat(self, describe: Callable[[Run], str], advice: str, voids: bool) -> Caveat | None:
         """A caveat on whatever ``describe`` finds in either run; None if it finds nothing.
@@ -78,6 +91,11 @@ class Pair:
 
     def pressure(self, metres: float) -> str:
         return f"{metres / self.units.pressure.size:,.1f} {self.units.pressure.label}"
+
+
+def pumped(run: Run) -> float:
+    """The m³ that passed through a run's pumps."""
+    return float(run.record.total(np.abs(run.record.pump_flow)).sum())
 
 
 def named(noun: str, names: Sequence[str]) -> str:
@@ -107,4 +125,6 @@ def duration(seconds: float) -> str:
 
 
 def volume(cubic_metres: float) -> str:
-    return f"{cubic_metres:,.0f} m³" if abs(cubic_metres) >= 10 else f"{cubic_metres:.2g} m³"
+    return (
+        f"{cubic_metres:,.0f} m³" if abs(cubic_metres) >= 10 else f"{round(cubic_metres, 1):g} m³"
+    )

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from wdnlab.network.elements import Pump
 from wdnlab.network.inp import Inp
+from wdnlab.network.network import Network
+from wdnlab.network.topology import components
+from wdnlab.network.units import HOUR
 from wdnlab.study.caveats.pair import Caveat, Pair, duration, named, volume, where_and_when
 from wdnlab.study.run import Run
 from wdnlab.study.score import tank_errors
 
-# Each of these is a share of the customers' demand.
+# These are shares of the customers' demand, or of the water pumped.
 #: A run that leaves this much more unmet than its baseline has saved by delivering less.
 WITHHELD = 0.02
+#: A run that leaves this much unmet is no way to operate the network, whatever its baseline did.
+FAILED_SUPPLY = 0.1
+#: Cost per m³ needs water that was both supplied and drawn: of each, this share of the other.
+LITTLE_WATER = 0.1
 #: Unmet demand below this is too little to change a saving.
 NOTABLE_SHORTFALL = 0.001
 #: Water that does not balance is mentioned from the first share, and voids from the second.
@@ -31,11 +39,11 @@ def cut_off(pair: Pair) -> Caveat | None:
             lacking = f"and the run left {volume(card['unmet_m3'])} of demand unmet"
             return f"customers at {found[0]} were cut off {found[1]}, {lacking}"
         hours = card["hours_cut_off"]  # all that a study of release 1 can tell
-        return f"customers were cut off for {duration(hours * 3600)}" if hours else ""
+        return f"customers were cut off for {duration(hours * HOUR)}" if hours else ""
 
     advice = (
-        "Look for a tank that runs dry or a link that is closed. Then change the rules, or set a "
-        "safety level above the bottom of the tank."
+        "Look for a tank that runs dry, a pump that does not start, or a link that is closed. Then "
+        "change the rules, or set a safety level above the bottom of the tank."
     )
     return pair.caveat(describe, advice, voids=_withholds(pair))
 
@@ -60,11 +68,28 @@ def short_of_water(pair: Pair) -> Caveat | None:
 
 
 def _withholds(pair: Pair) -> bool:
-    before, after = (
-        pair.share_of_demand(run, pair.cards[run]["unmet_m3"] or 0)
-        for run in (pair.baseline, pair.run)
+    before, after = (pair.cards[run]["unmet_m3"] or 0 for run in (pair.baseline, pair.run))
+    return pair.weight(after - before) > WITHHELD or (
+        pair.share_of_demand(pair.run, after) > FAILED_SUPPLY
     )
-    return after - before > WITHHELD
+
+
+def little_water(pair: Pair) -> Caveat | None:
+    """A cost per m³ that is nearly all about the tanks' contents, and not about the customers."""
+
+    def describe(run: Run) -> str:
+        demand, stored = (pair.cards[run][key] for key in ("demand_m3", "stored_change_m3"))
+        if demand < LITTLE_WATER * (demand + stored):
+            return f"customers drew only {volume(demand)}, and {volume(stored)} went into the tanks"
+        if demand + stored < LITTLE_WATER * demand:
+            return f"the tanks gave {volume(-stored)} of the {volume(demand)} that customers drew"
+        return ""
+
+    advice = (
+        "The cost per m³ then says nothing about lasting operation. Check the file's demands, or "
+        "run for longer."
+    )
+    return None if pair.saving is None else pair.caveat(describe, advice, voids=True)
 
 
 def balance(pair: Pair) -> Caveat | None:
@@ -111,7 +136,7 @@ def sources(pair: Pair) -> Caveat | None:
     change = after - before
     # What is left of the change on either side went into storage or leakage.
     moved = min(change[change > 0].sum(), -change[change < 0].sum())
-    if (share := pair.share_of_demand(baseline, moved)) < NOTABLE_MOVE:
+    if (share := pair.weight(moved)) < NOTABLE_MOVE:
         return None
 
     names = list(pair.cards[run]["sources"])
@@ -124,11 +149,19 @@ def sources(pair: Pair) -> Caveat | None:
     text = f"{volume(moved)} of supply moved between sources: {volumes}."
     received = baseline.record.total(np.maximum(-baseline.record.water.source_flow, 0))
     filled = [names[i] for i in changed if change[i] > 0 and received[i] > change[i] / 10]
+    gravity = _by_gravity(run.scenario.network)
+    free = [names[i] for i in changed if change[i] > 0 and names[i] in gravity]
     if filled:
         text += (
             f" {baseline.label} filled {named('reservoir', filled)}, and a reservoir never runs "
             f"dry, so {run.label} has that water for free. If it stores pumped water, model it "
             "as a tank."
+        )
+    elif free:
+        text += (
+            f" Water from {named('reservoir', free)} reaches the customers without a pump, so it "
+            "is free, and a reservoir never runs dry. If that stands for stored water, model it "
+            "as a tank; if it is a real source, check that it can give so much."
         )
     else:
         text += (
@@ -136,12 +169,31 @@ def sources(pair: Pair) -> Caveat | None:
             "can give that much; if not, limit it with a flow control valve or leave its pump to "
             "the rules."
         )
-    in_tanks = {row[0] for row in Inp(run.scenario.network.text).rows("TANKS")}
-    if flat := [names[i] for i in changed if names[i] in in_tanks]:
-        text += f" The file lists {named('tank', flat)} with no diameter."
-    if filled or flat:
-        text += " A tank of diameter 0 is a reservoir to EPANET."
-    return Caveat(text, voids=bool(filled or flat) or share > DOUBTFUL_MOVE)
+    if filled or free:
+        text += " A tank of diameter 0 is also a reservoir to EPANET."
+    return Caveat(text, voids=bool(filled) or share > DOUBTFUL_MOVE)
+
+
+def tank_without_diameter(pair: Pair) -> Caveat | None:
+    """A tank that EPANET runs as a reservoir."""
+    network = pair.run.scenario.network
+    # A line with no levels and no diameter is the old way to write a reservoir, and is meant so.
+    tanks = {row[0] for row in Inp(network.text).rows("TANKS") if len(row) >= 6}
+    if not (names := [source.id for source in network.reservoirs if source.id in tanks]):
+        return None
+    return Caveat(
+        f"The file gives {named('tank', names)} a diameter of 0. To EPANET that is a reservoir, "
+        "whose level never moves and whose water is free, even with a volume curve. If it is "
+        "meant to store water, give it a diameter."
+    )
+
+
+def _by_gravity(network: Network) -> set[str]:
+    """The reservoirs from which pipes and valves alone lead to a customer."""
+    zone = components(network, np.array([not isinstance(link, Pump) for link in network.links]))
+    with_demand = [i for i, j in enumerate(network.junctions) if any(d.base > 0 for d in j.demands)]
+    served = set(zone[with_demand])
+    return {r.id for r in network.reservoirs if zone[network.node_index[r.id]] in served}
 
 
 def _gave(supplied: float) -> str:

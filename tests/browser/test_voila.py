@@ -3,6 +3,7 @@
 import csv
 import re
 
+import faults
 import pytest
 from playwright.sync_api import expect
 
@@ -220,3 +221,11 @@ def test_two_users_at_once_do_not_disturb_each_other(app, server, new_tab):
     expect(other.field("Horizon")).to_have_value("24")
     other.press("Stop")
     expect(app.status).to_have_attribute("data-state", "done")
+
+
+def test_a_meaningless_saving_is_shown_as_such_with_its_caveat(app):
+    app.upload("Upload .inp", faults.FOLDER / "reservoir_as_tank.inp")
+    expect(saving(app)).to_have_text("meaningless")
+    expect(app.page.locator(".wdn-caveats")).to_contain_text("Rules filled reservoir TK")
+    app.press("Find the lasting saving")
+    expect(app.page.locator(".wdn-lasting")).to_contain_text("No lasting saving")

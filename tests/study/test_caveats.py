@@ -1,11 +1,14 @@
 """Each check finds its kind of fault, and sound runs get no caveat."""
 
 import dataclasses
+import itertools
+import re
+import threading
 from pathlib import Path
 
 import pytest
 from faults import CONTROLS, Idle, fault, ruled
-from studies import NO_TANK, Timer, both, network
+from studies import GRAVITY, NO_TANK, Timer, both, network
 
 import wdnlab
 from wdnlab.network.cases import package_folder
@@ -214,7 +217,7 @@ def test_a_sweep_carries_its_caveats():
     assert list(result.pareto) == [False, True]
     assert dry.caveats != wet.caveats
     for shown in (str(result), result._repr_html_()):
-        assert "At 1 of 2 points, such as last 4: Under Timer, customers" in shown
+        assert "At last 4: Under Timer, customers" in shown
     assert "meaningless" in sweeps.figure(result, dry.run.scenario.network.units).to_json()
 
 
@@ -234,3 +237,20 @@ def test_a_study_of_release_1_gets_no_false_caveat():
 def test_every_check_is_in_the_manual():
     manual = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
     assert [name for name in CHECKS if f"| {name} |" not in manual] == []
+
+
+def test_any_two_runs_can_be_judged():
+    stop = threading.Event()
+    stop.set()
+    runs = [
+        *both(network(GRAVITY)),
+        *both(fault("unbalanced_stop")),
+        *both(fault().replace(hours=1 / 12)),
+        *both(network(NO_TANK).replace(demand_scale=0)),
+        wdnlab.simulate(fault(), Timer(), stop=stop),
+        *wdnlab.open_study(ROOT / "tests/samples/version-1.wdnlab").runs[:2],
+    ]
+    for baseline, run in itertools.permutations(runs, 2):
+        caveats = wdnlab.caveats(baseline, run)
+        assert caveats or wdnlab.saving(baseline, run) is not None
+        assert not any(re.search(r"\b(nan|inf|None)\b", text) for text in caveats)

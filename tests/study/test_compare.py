@@ -56,7 +56,7 @@ def test_a_constant_lift_leaves_nothing_to_energy():
     column = result.table["Timer (2)"]
     assert column[TIMING] == pytest.approx(100 * 2 / 3, abs=0.3)
     assert column[TIMING] + column[ENERGY] == pytest.approx(column[SAVING])
-    assert "in dear hours from 100% to 0%" in result.summary[0]
+    assert "in expensive hours from 100% to 0%" in result.summary[0]
     assert result.differences.to_dict("list") == {"Timer": ["12", "18"], "Timer (2)": ["0", "6"]}
 
 

@@ -72,6 +72,16 @@ def test_the_version_1_sample_opens_and_epanet_confirms_it():
         assert wdnlab.scorecard(run)["cost"] == pytest.approx(replay(run.to_inp())["cost"], 5e-3)
 
 
+def test_the_version_2_sample_opens_with_its_accounts_and_epanet_confirms_it():
+    rules, timer = open_study(SAMPLE.with_name("version-2.wdnlab")).runs
+    card, truth = wdnlab.scorecard(timer), replay(timer.to_inp())
+    assert card["cost"] == pytest.approx(truth["cost"], 1e-4)
+    assert card["leakage_m3"] > 50
+    outflow = card["demand_m3"] + card["unmet_m3"] + card["leakage_m3"]
+    assert outflow == pytest.approx(truth["demand_m3"], 1e-3)
+    assert "junctions B and C were cut off" in wdnlab.caveats(rules, timer)[0]
+
+
 LEAVES = st.one_of(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
     arrays.arrays(

@@ -91,7 +91,7 @@ class Meter:
             troubles |= self._link_troubles()
         if warning in _WARNINGS:
             troubles[_WARNINGS[warning]] = [""]
-        water = {
+        water: dict[str, float | Array] = {
             "unmet": float((wanted - received).sum()),
             "leakage": float(leakage.sum()),
             "source_flow": supply[self._sources],

@@ -25,7 +25,8 @@ def figure(runs: Sequence[Run], units: Units, tank: str | None = None) -> go.Fig
     page.layout["margin"]["t"] += 20 * (len(runs) // 7)
     axis = series.time_axis(0, max(run.hours for run in runs), 6)
     (left, right), (top, bottom) = theme.spans([1, 1], 0.09), theme.spans([1, 1], 0.2)
-    left = left if tank or len(runs) > 1 else (0, 1)
+    meaningful = [run for run in runs[1:] if not judge(runs[0], run).meaningless]
+    left = left if tank or meaningful else (0, 1)
     hours = series.time_title(scenario)
     cost = page.panel("Cost so far", hours, "Cost", across=left, down=top, x=axis)
     axis = axis | {"matches": "x"}
@@ -42,13 +43,12 @@ def figure(runs: Sequence[Run], units: Units, tank: str | None = None) -> go.Fig
         for run, style in zip(runs, series.styles(runs), strict=True):
             if run.scenario.network.text == scenario.network.text:
                 level.line(run.record.time / HOUR, run.levels[tank].to_numpy() / unit.size, **style)
-    _savings(page, runs, (right[0] + 0.07, 1), top if tank else (0, 1))
+    _savings(page, [runs[0], *meaningful], (right[0] + 0.07, 1), top if tank else (0, 1))
     return page.figure()
 
 
 def _savings(page: theme.Page, runs: Sequence[Run], across: theme.Span, down: theme.Span) -> None:
-    meaningful = [run for run in runs[1:] if not judge(runs[0], run).meaningless]
-    splits = [(run, split) for run in meaningful if (split := split_saving(runs[0], run))]
+    splits = [(run, split) for run in runs[1:] if (split := split_saving(runs[0], run))]
     if not splits:
         return
     rows = list(range(len(splits)))

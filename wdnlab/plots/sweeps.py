@@ -41,26 +41,31 @@ def figure(sweep: Sweep, units: Units, measure: str = SAVING) -> go.Figure:
     tips = {"text": hover, "customdata": indices, "hovertemplate": "%{text}<extra></extra>"}
     page = theme.Page(380, margin={"l": 76, "r": 16, "t": 34, "b": 46})
     colour = theme.colour(runs[0].controller)
-    failed = np.flatnonzero([p.error != "" or p.verdict.meaningless for p in sweep.points])
-    doubted = [i for i, point in enumerate(sweep.points) if point.caveats and i not in failed]
     draw = _curve if len(sweep.settings) == 1 else _heat_map
     panel, x, y = draw(page, sweep, measure, values, colour, tips)
-    panel.add(
-        "scatter",
-        x=x[failed],
-        y=y[failed],
-        mode="markers",
-        marker={"symbol": "x", "size": 11, "color": theme.LIMIT},
-        hovertext=[hover[i] for i in failed],
-        hoverinfo="text",
-    )
-    ring = {"symbol": "circle-open", "size": 36 if draw is _heat_map else 19, "color": theme.DOUBT}
-    ring["line"] = {"width": 2}
-    panel.add("scatter", x=x[doubted], y=y[doubted], mode="markers", marker=ring, hoverinfo="skip")
-    keys = ["○ has caveats"] * bool(doubted) + ["✕ no saving to give"] * bool(len(failed))
-    panel.key(", ".join(keys))
+    _flag(panel, sweep, x, y, hover)
     _pareto(page, sweep, table, hover)
     return page.figure()
+
+
+def _flag(panel: theme.Panel, sweep: Sweep, x: Any, y: Any, hover: list[str]) -> None:
+    """Cross the points that give no saving, and ring the others that have caveats."""
+    crossed = [i for i, p in enumerate(sweep.points) if p.error or p.verdict.meaningless]
+    ringed = [i for i, p in enumerate(sweep.points) if p.caveats and i not in crossed]
+    panel.add(
+        "scatter",
+        x=x[crossed],
+        y=y[crossed],
+        mode="markers",
+        marker={"symbol": "x", "size": 11, "color": theme.LIMIT},
+        hovertext=[hover[i] for i in crossed],
+        hoverinfo="text",
+    )
+    size = 19 if len(sweep.settings) == 1 else 36  # on a heat map it goes round a number
+    ring = {"symbol": "circle-open", "size": size, "color": theme.DOUBT, "line": {"width": 2}}
+    panel.add("scatter", x=x[ringed], y=y[ringed], mode="markers", marker=ring, hoverinfo="skip")
+    keys = {"○ has caveats": ringed, "✕ no saving to give": crossed}
+    panel.key(", ".join(key for key, points in keys.items() if points))
 
 
 def _hover(point: Point, measure: str, value: float) -> str:

@@ -52,17 +52,17 @@ def tiles(runs: Sequence[Run], units: Units, optimum: Run | None = None) -> str:
 def _saving(baseline: Run, run: Run, optimum: Run | None, verdict: Verdict) -> str:
     saved, split = saving(baseline, run), split_saving(baseline, run)
     if saved is None or split is None:
-        return _tile("Saving per m³", "–", "not comparable", "wdn-doubt")
-    count = f"{len(verdict.found)} caveat{'s' * (len(verdict.found) > 1)}"
+        return _tile("Saving per m³", "–", "not comparable", "wdn-lead wdn-doubt")
+    caveats = "caveats" if len(verdict.found) > 1 else "caveat"
     if verdict.meaningless:
-        return _tile("Saving per m³", "meaningless", f"see the {count}", "wdn-doubt")
+        return _tile("Saving per m³", "meaningless", f"see the {caveats}", "wdn-lead wdn-doubt")
     below = f"timing {split[0]:z.1%} · energy {split[1]:z.1%}"
     label = "Saving per m³"
     if optimum and (caught := share_caught(baseline, run, optimum)) is not None:
         label += f" · {caught:z.0%} of the possible"
     style = "wdn-lead" + " wdn-bad" * (saved < 0)
     if verdict.found:
-        label += f" · {count}"
+        label += f" · {len(verdict.found)} {caveats}"
         style += " wdn-doubt"
     return _tile(label, f"{saved:z.1%}".replace("-", "−"), below.replace("-", "−"), style)
 

@@ -28,8 +28,16 @@ Row = tuple[str, float | None, float]
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 SAVING, CUT_OFF_TIME = "Saving per m³ (%)", "Time cut off (h)"
+#: Row → its key in the scorecard, and the share of the demand below which it is shown as 0.
+#: EPANET's flows balance only to a few thousandths.
+UNUSUAL_WATER = {
+    "Demand not met (m³)": ("unmet_m3", 0.0),
+    "Leakage (m³)": ("leakage_m3", 0.0),
+    "Spill (m³)": ("spill_m3", 0.0),
+    "Imbalance (m³)": ("imbalance_m3", 0.003),
+}
 #: Rows that most runs have nothing in, and that a table then leaves out.
-RARE = ("Demand not met (m³)", "Leakage (m³)", "Spill (m³)", "Imbalance (m³)", CUT_OFF_TIME)
+RARE = (*UNUSUAL_WATER, CUT_OFF_TIME)
 #: A table has a row for each source, up to this many of the largest.
 MAX_SOURCES = 12
 
@@ -203,9 +211,8 @@ def _water_rows(card: Mapping[str, Any]) -> Iterator[Row]:
     yield from (
         (f"From source {name} (m³)", sources[name], 1) for name in sources if name in largest
     )
-    for row, key in zip(RARE, ("unmet_m3", "leakage_m3", "spill_m3", "imbalance_m3"), strict=False):
-        # EPANET balances flows to about a thousandth, so less than that is no finding.
-        noise = card[key] is not None and abs(card[key]) <= 0.001 * card["demand_m3"] + 1e-6
+    for row, (key, share) in UNUSUAL_WATER.items():
+        noise = card[key] is not None and abs(card[key]) <= share * card["demand_m3"] + 0.01
         yield row, 0.0 if noise else card[key], 1
 
 

@@ -127,7 +127,8 @@ def _outcome(baseline: Run, run: Run, labels: tuple[str, str], optimum: Run | No
     was, now = peak_share(baseline), peak_share(run)
     if was is not None and now is not None and abs(was - now) >= 0.01:
         verb = "cutting" if now < was else "raising"
-        text += f", {verb} the share of its energy bought in dear hours from {was:.0%} to {now:.0%}"
+        text += f", {verb} the share of its energy bought in expensive hours"
+        text += f" from {was:.0%} to {now:.0%}"
     return text
 
 

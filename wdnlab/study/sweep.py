@@ -115,11 +115,11 @@ class Sweep:
         for point in self.points:
             for check in point.verdict.found:
                 by_check.setdefault(check, []).append(point)
-        return [
-            f"At {len(points)} of {len(self.points)} points, such as {describe(points[0])}: "
-            f"{points[0].verdict.found[check].text}"
-            for check, points in by_check.items()
-        ]
+        sentences = []
+        for check, (first, *rest) in by_check.items():
+            where = f"{len(rest) + 1} of {len(self.points)} points, such as " if rest else ""
+            sentences.append(f"At {where}{describe(first)}: {first.verdict.found[check].text}")
+        return sentences
 
     @property
     def _brief(self) -> pd.DataFrame:

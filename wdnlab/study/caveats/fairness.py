@@ -12,6 +12,8 @@ from wdnlab.study.summary import listed, unlike
 
 #: A limit that is missed by this many metres more than under the baseline has bought a saving.
 LEVEL_MISSED, PRESSURE_MISSED = 0.05, 0.5
+#: A pressure that is missed by so many metres more has bought all of it.
+PRESSURE_IGNORED = 10.0
 #: Steps handed back to the rules are mentioned from this share.
 HANDED_BACK = 0.05
 #: In a run of under two days, tanks whose contents change by this share of the demand show that
@@ -87,7 +89,8 @@ def broken_limits(pair: Pair) -> Caveat | None:
     return Caveat(
         f"{pair.run.label} let {' and '.join(broken)}, which is worse than under "
         f"{pair.baseline.label}. Breaking a limit lowers the cost. Try a longer horizon, a heavier "
-        "weight on safety or a shorter control step."
+        "weight on safety or a shorter control step.",
+        voids=bool(lacking.max(initial=0) > PRESSURE_IGNORED and not after["hours_cut_off"]),
     )
 
 

@@ -18,7 +18,9 @@ def free_energy(pair: Pair) -> Caveat | None:
     """Pumps with no price, to which a controller will move all the work that it can."""
     if pair.saving is None:
         return None
-    shares = {run: energy_share(run, ~run.record.price.any(axis=0)) for run in pair.runs}
+    shares = {
+        run: energy_share(run, np.asarray(~run.record.price.any(axis=0))) for run in pair.runs
+    }
 
     def describe(run: Run) -> str:
         if (share := shares[run]).sum() < NOTABLE_ENERGY:

@@ -29,6 +29,7 @@ class OperationView(View):
         self.figure, self.player = Figure(label="Operation"), Player(self.session)
         self.page = {"Pumps": 0, "Tanks": 0}
         self.scores = functools.lru_cache(maxsize=1)(_scores)
+        self.lasting = functools.lru_cache(maxsize=1)(_lasting)
         return [self.form(self._headline), self.figure, self.form(self._controls)]
 
     def draw(self) -> None:
@@ -49,16 +50,14 @@ class OperationView(View):
         dim = " wdn-outdated" * bool("run" in session.jobs)
         yield fields.markup(figures, dim)
         yield fields.note(sentence, "wdn-sentence" + dim)
-        if session.lasting:
-            yield fields.note(session.lasting.summary, "wdn-sentence wdn-lasting" + dim)
-            days = as_html((), (), session.lasting.table)
-            yield fields.fold("The saving by day", fields.markup(days, "wdn-scroll"))
         if caveats:
             yield fields.markup(caveats, dim)
+        if session.lasting:
+            yield from self.lasting(session.lasting, session.units)
 
     def _scored(self) -> tuple[str, str, str, str]:
         session = self.session
-        return self.scores(session.runs, session.units, session.reference, session.lasting)
+        return self.scores(session.runs, session.units, session.reference)
 
     def _controls(self) -> Iterator[fields.Field]:
         session = self.session
@@ -96,9 +95,7 @@ def _trouble(decision: Decision) -> str:
     return words + (warning and f"In this step's plan: {warning}.")
 
 
-def _scores(
-    runs: Sequence[Run], units: Units, best: Run | None, lasting: Settlement | None
-) -> tuple[str, str, str, str]:
+def _scores(runs: Sequence[Run], units: Units, best: Run | None) -> tuple[str, str, str, str]:
     """The tiles, the sentence, the whole table and the caveats."""
     comparison = compare(*runs, *filter(None, [best]), units=units, optimum=best)
     if len(runs) > 1:
@@ -107,12 +104,19 @@ def _scores(
         sentence = "The network under its rules. Run a controller to see what it would save."
     else:
         sentence = "This network has no pumps to control. Try the Map, a burst, or more demand."
-    caveats = list(comparison.caveats)
-    if lasting:
-        longer = lasting.verdict(units).caveats
-        caveats += [f"Over {lasting.run.hours:.4g} h: {text}" for text in longer]
     table = as_html((), (), comparison.text)
-    return tiles(runs, units, best), sentence, table, markup.caveats(caveats)
+    return tiles(runs, units, best), sentence, table, markup.caveats(comparison.caveats)
+
+
+def _lasting(found: Settlement, units: Units) -> list[fields.Field]:
+    """The lasting saving in words, its own caveats, and its days."""
+    caveats = found.verdict(units).caveats
+    days = fields.markup(as_html((), (), found.table), "wdn-scroll")
+    return [
+        fields.note(found.summary, "wdn-lasting"),
+        *[fields.markup(markup.caveats(caveats))] * bool(caveats),
+        fields.fold("The saving by day", days),
+    ]
 
 
 def _settle_button(session: Session) -> Iterator[fields.Field]:

@@ -16,6 +16,7 @@ from wdnlab.control import (
     PeriodicMPC,
     PublishedGPMPC,
     Rules,
+    TextbookGPMPC,
 )
 from wdnlab.control.protocol import Forecast, Plan, setting
 from wdnlab.errors import InputError, SolveError
@@ -58,6 +59,7 @@ __all__ = [
     "State",
     "Study",
     "Tariff",
+    "TextbookGPMPC",
     "Trigger",
     "caveats",
     "compare",

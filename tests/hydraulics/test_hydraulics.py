@@ -117,23 +117,6 @@ def test_responses_equal_finite_differences(feature):
         assert response.flow[0, cause] == pytest.approx(change, 1e-2, 1e-6)
 
 
-def test_the_tangent_converges_where_the_published_monomials_crawl():
-    network = wdnlab.load("eight_node").network
-    model, truth = Model(network), referee.snapshot(network.text)["flow"]
-    given = initial_conditions(model, {})
-
-    def gpm_off(tangents, iterations):
-        solution = model.guess(given)
-        for _ in range(iterations):
-            solution, _ = model.step(given, solution, tangents(solution.flow, given.setting))
-        error = solution.flow[:, 0] - [truth[link.id] for link in network.links]
-        return np.abs(error).max() / network.units.flow.size
-
-    assert gpm_off(model.laws.tangent, 5) < 1
-    assert gpm_off(model.laws.published, 10) > 20
-    assert gpm_off(model.laws.published, 300) < 1
-
-
 def test_epanet_satisfies_the_dae():
     scenario = wdnlab.load("eight_node").replace(hours=2)
     run, dae, network = (

@@ -5,7 +5,7 @@ from wdnlab.control.rules import Rules
 # isort: split
 # The rules are imported first so that they head every menu.
 from wdnlab.control.csp import CSPMPC
-from wdnlab.control.gp import GPMPC, PublishedGPMPC
+from wdnlab.control.gp import GPMPC, PublishedGPMPC, TextbookGPMPC
 from wdnlab.control.integer import IntegerMPC
 from wdnlab.control.nonlinear import NonlinearMPC
 from wdnlab.control.periodic import PeriodicMPC
@@ -21,4 +21,5 @@ __all__ = [
     "PeriodicMPC",
     "PublishedGPMPC",
     "Rules",
+    "TextbookGPMPC",
 ]

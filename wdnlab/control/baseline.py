@@ -12,7 +12,17 @@ from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.network.units import HOUR, Array
 
+#: Drives seldom go below this relative speed, and a valve below this openness is all but shut.
 LEAST_SPEED, LEAST_OPENNESS = 0.3, 0.05
+#: A running pump is not slowed below this share of its design flow, at which it would overheat.
+LEAST_FLOW = 0.15
+
+
+def setting_range(problem: Problem) -> tuple[Array, Array]:
+    """(15c), (15d): the least and greatest speed of each pump, then openness of each valve."""
+    valves = np.ones(len(problem.valves))
+    least_speed = np.where(problem.variable, LEAST_SPEED, problem.full_speed)
+    return np.r_[least_speed, LEAST_OPENNESS * valves], np.r_[problem.full_speed, valves]
 
 
 def make_predictor(problem: Problem) -> Predictor:

@@ -9,13 +9,15 @@ import pandas as pd
 
 from wdnlab.control import PeriodicMPC, PublishedGPMPC, Rules
 from wdnlab.control.csp import examples
-from wdnlab.control.gp import literal, posynomial
+from wdnlab.control.gp import monomials
+from wdnlab.control.gp.point import FullWindow
+from wdnlab.course import literal
 from wdnlab.control.periodic import run_on_model
 from wdnlab.epanet.plant import Plant
 from wdnlab.errors import InputError
 from wdnlab.hydraulics.model import Model
 from wdnlab.hydraulics.snapshot import initial_conditions
-from wdnlab.hydraulics.window import Window
+from wdnlab.hydraulics.laws import Tangents
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import HOUR
 from wdnlab.study.load import load
@@ -44,10 +46,13 @@ def iterates(scenario: Scenario, update: str, count: int = 100) -> pd.DataFrame:
     given = initial_conditions(model, {})
     given.open[:links, 0] = record.map_status[0] > 0
     given.setting[model.laws.pumps, 0] = record.speed[0]
+    take_monomials = monomials.tangent if update == "tangent" else monomials.printed
     last, rows = model.guess(given), []
     last.status[:links, 0] = record.map_status[0]
     for _ in range(count):
-        new, _ = model.step(given, last, getattr(model.laws, update)(last.flow, given.setting))
+        laws = take_monomials(model.laws, last.flow, given.setting)
+        loss = laws.at(last.flow, given.setting)
+        new, _ = model.step(given, last, Tangents(loss, laws.flow_exponent, laws.setting_exponent))
         errors = new.flow[:links, 0] - record.map_flow[0]
         rows.append([np.abs(new.flow - last.flow).max(), np.abs(errors).max()])
         last = new
@@ -61,21 +66,26 @@ def literal_gp(scenario: Scenario, horizon: int = 4) -> pd.DataFrame:
         scenario: A small network with variable-speed pumps and no control valves.
         horizon: The window's length in control steps.
     """
-    problem = pose(scenario)
+    from wdnlab.control.gp.program import GeometricProgram  # cvxpy is slow to import
+
+    problem, edges = pose(scenario), np.arange(horizon + 1.0) * scenario.step
+    planner = PublishedGPMPC().start(problem)
+    model, bounds = planner.predictor.model, planner.bounds
     with Plant(scenario, steered=True) as plant:
-        window = Window(problem.network, plant.state(), np.arange(horizon + 1.0) * scenario.step)
-    planner, all_on = PublishedGPMPC().start(problem), np.ones((horizon, len(problem.pumps)))
-    linear, terms = planner.program(window, all_on, None, tangent=True)
+        window = FullWindow(problem, planner.predictor, bounds, plant.state(), edges)
+    start = window.start_from(None, np.ones((horizon, len(problem.pumps)), dtype=bool))
+    laws = monomials.tangent(model.laws, start.flow, start.given.setting)
+    program = GeometricProgram(model, start, laws, bounds)
     solved = {
-        "gp=True": literal.solve(planner.predictor, linear, terms)[1],
-        "log space": posynomial.solve(linear, terms)[1],
+        "gp=True": literal.solve(planner, start, laws)[1].T,
+        "log space": program.solve(planner.posynomial(program)).level.T,
     }
     columns = {
         f"tank {tank.id}, {how}": levels[:, i]
         for i, tank in enumerate(scenario.network.tanks)
         for how, levels in solved.items()
     }
-    return pd.DataFrame(columns, pd.Index(window.edges / HOUR, name="hour"))
+    return pd.DataFrame(columns, pd.Index(edges / HOUR, name="hour"))
 
 
 def probes(run: Run, step: int = 0) -> pd.DataFrame:
@@ -84,11 +94,13 @@ def probes(run: Run, step: int = 0) -> pd.DataFrame:
     In ``schedule`` a slot is ● for on, ○ for off, and ◐ for any part of the slot.
 
     Args:
-        run: A run of ``GPMPC`` or ``PublishedGPMPC``.
+        run: A run of ``GPMPC``, ``TextbookGPMPC`` or ``PublishedGPMPC``.
         step: The control step.
     """
     trace, rows = _trace(run, step, "gp"), []
     for i, probe in enumerate(trace["probes"]):
+        if not probe["iterates"]:  # even its first GP had no solution
+            continue
         run_fraction = probe["iterates"][probe["kept"]]["run_fraction"].T
         marks = np.select([run_fraction < 0.01, run_fraction > 0.99], ["○", "●"], "◐")
         rows.append(

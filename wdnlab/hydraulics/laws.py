@@ -298,24 +298,6 @@ class Laws:
             loss[i], slope[i], by_setting[i] = valve_loss(valve, flow[i], setting[i])
         return Tangents(loss, np.maximum(slope, SMALL_SLOPE, out=slope), by_setting)
 
-    def published(self, flow: Array, setting: Array) -> Tangents:
-        """The monomials (6), (8) and (10) as printed, whose pipes all slope by 1 ft per GPM."""
-        lines = self.tangent(flow, setting)
-        foot_per_gpm = FOOT / (FOOT**3 / 448.831)
-        lines.slope[self.pipes] = foot_per_gpm
-        for i in np.flatnonzero(np.isfinite(self.shutoff)).tolist():
-            row = self.pumps.start + i
-            shutoff = self.shutoff[i] * setting[row]
-            drop = lines.loss[row] + shutoff * setting[row]
-            secant = np.abs(drop) / np.maximum(np.abs(flow[row]), SMALL_FLOW)
-            lines.slope[row], lines.by_setting[row] = np.maximum(secant, SMALL_SLOPE), -shutoff
-        for i, valve in self._special:
-            if valve.kind == "GPV":  # (9): the curve's loss times the openness
-                curve = valve_loss(valve, flow[i], np.ones(1))[0]
-                lines.loss[i] = curve * np.where(np.isnan(setting[i]), 1.0, setting[i])
-                lines.slope[i], lines.by_setting[i] = foot_per_gpm, curve
-        return lines
-
     def power(self, flow: Array, gain: Array, speed: Array) -> tuple[Array, Array, Array, Array]:
         """Each pump's power, ρ g q h / η of (21).
 

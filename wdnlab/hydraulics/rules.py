@@ -273,12 +273,13 @@ class RuleFollower:
             # For each slot: would the action change the link before its switch, and after it?
             before, after = linear.ruled.open[:, :, link] != threshold.action.open
             waiting = (before & after & threshold.alone)[steps.slot]
-            # The predicted level itself is always allowed, however near the threshold it is.
+            # A tank that is already near may stay there, but must keep half the clearance. Without
+            # that, each iterate's small error would take it a little nearer, until the rule acted.
             if threshold.above:
-                ceiling = np.maximum(threshold.level - CLEARANCE, level)
+                ceiling = level.clip(threshold.level - CLEARANCE, threshold.level - CLEARANCE / 2)
                 np.minimum(high, ceiling, out=high, where=waiting)
             else:
-                floor = np.minimum(threshold.level + CLEARANCE, level)
+                floor = level.clip(threshold.level + CLEARANCE / 2, threshold.level + CLEARANCE)
                 np.maximum(low, floor, out=low, where=waiting)
             acts = np.flatnonzero(before & ~after)
             edges = np.concatenate([acts[acts > 0], acts + 1])  # edge 0 is measured, not planned

@@ -13,7 +13,7 @@ import numpy as np
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.network.network import Network
 from wdnlab.network.orders import State
-from wdnlab.network.units import Array, Indices, Mask
+from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 
 def shifted_slots(began: float, slots: int, edges: Array, *, cyclic: bool = False) -> Indices:
@@ -39,6 +39,7 @@ class Window:
     def __init__(self, network: Network, state: State, edges: Array) -> None:
         self.state, self.edges = state, edges
         self.slots, self.step = len(edges) - 1, float(edges[1] - edges[0])
+        self.hours = self.step / HOUR
         times = network.times
         parts = max(self.step // times.pattern_step, min(self.step // times.hydraulic_step, 4), 1)
         parts = int(min(parts, 12))
@@ -74,6 +75,11 @@ class Schedule:
     run_fraction: Array  #: the share of the slot for which each driven pump runs
     late: Mask  #: whether that is the end of the slot, and not its beginning
     setting: Array  #: each pump's speed while it runs, then each throttled valve's openness
+
+    @classmethod
+    def whole_slots(cls, on: Mask, setting: Array) -> Schedule:
+        """A schedule in which each pump is on or off for the whole of each slot."""
+        return cls(1.0 * on, np.zeros(on.shape, dtype=bool), setting)
 
     @property
     def speed(self) -> Array:

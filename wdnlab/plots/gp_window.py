@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wdnlab.control.gp.trace import Iterate, WindowTrace
+from wdnlab.control.gp.record import IterateTrace, WindowTrace
 from wdnlab.network.units import HOUR, Units
 from wdnlab.plots import series, theme
 from wdnlab.study.run import Run
@@ -18,7 +18,7 @@ GHOSTS = 5
 
 
 def draw_window(
-    page: theme.Page, run: Run, trace: WindowTrace, iterates: Sequence[Iterate], units: Units
+    page: theme.Page, run: Run, trace: WindowTrace, iterates: Sequence[IterateTrace], units: Units
 ) -> None:
     """Fill the right of a page with the last of a probe's iterates. Scales suit every probe."""
     hours, pumps = np.asarray(trace["time"]) / HOUR, trace["pumps"]
@@ -44,7 +44,7 @@ def draw_window(
     )
     _grid(grid, hours, pumps, iterates[-1], theme.colour(run.controller))
 
-    def flows(iterate: Iterate) -> Any:
+    def flows(iterate: IterateTrace) -> Any:
         each = np.asarray(iterate["flows"]) / units.flow.size
         return each if len(pumps) <= NAMED else each.sum(axis=1, keepdims=True)
 
@@ -71,7 +71,7 @@ def draw_window(
     _iterates(level, run, hours, levels[len(every) :], [tank.id for tank in tanks])
 
 
-def _grid(panel: theme.Panel, hours: Any, pumps: list[str], iterate: Iterate, colour: str) -> None:
+def _grid(panel: theme.Panel, hours: Any, pumps: list[str], iterate: IterateTrace, colour: str) -> None:
     run_fraction, speed = np.transpose(iterate["run_fraction"]), np.transpose(iterate["speed"])
     off = theme.faded(theme.NEUTRAL, 0.16)
     words = [

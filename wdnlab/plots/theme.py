@@ -18,6 +18,7 @@ import plotly.graph_objects as go
 COLOURS = {
     "rules": "#8A8F98",
     "gp": "#0A7BC2",
+    "gp-textbook": "#7B5EA7",
     "gp-published": "#56B4E9",
     "integer": "#D55E00",
     "periodic": "#009E73",

@@ -11,11 +11,12 @@ def migrate(study: Data, version: int) -> None:
         for run in study["runs"]:
             # Version 1 kept no accounts of the water, and only counted EPANET's warnings.
             run["record"] |= {"water": None, "incidents": []}
+            adjustable = "variable" in run["scenario"]["drives"].values()
             for decision in run["decisions"]:
-                _plan_to_version_2(decision["plan"])
+                _plan_to_version_2(decision["plan"], adjustable)
 
 
-def _plan_to_version_2(plan: Data) -> None:
+def _plan_to_version_2(plan: Data, adjustable: bool) -> None:
     """Version 1 called a run fraction a duty, and did not record where a plan came from."""
     plan["origin"] = ""
     if plan["prediction"]:
@@ -25,6 +26,25 @@ def _plan_to_version_2(plan: Data) -> None:
     if kind in ("nonlinear", "periodic") and "duty" in trace:
         trace["run_fraction"] = trace.pop("duty")
     if kind == "gp":
+        trace |= {"winner": None, "gains": {}}
         for probe in trace["probes"]:
-            for iterate in probe["iterates"]:
-                iterate["run_fraction"] = iterate.pop("duty")
+            _probe_to_version_2(probe, adjustable)
+
+
+def _probe_to_version_2(probe: Data, adjustable: bool) -> None:
+    """Work out what version 1 did not record: why a probe ended, and whether it solved GPs.
+
+    Args:
+        probe: One probe of a GP-MPC trace.
+        adjustable: Whether the run had a speed or an openness to optimise.
+    """
+    searched = probe["stage"] == "bisect"
+    if probe.pop("converged"):
+        probe["ending"] = "converged"
+    else:
+        probe["ending"] = "shown to fail" if searched and not probe["passed"] else "iteration limit"
+    probe["start"] = None
+    probe.setdefault("kept", -1)
+    for iterate in probe["iterates"]:
+        iterate["run_fraction"] = iterate.pop("duty")
+        iterate["solved"] = probe["stage"] == "refine" or (searched and adjustable)

@@ -1,140 +1,158 @@
-"""One GP of the sequence, in log space and reduced to the controls and the tank levels.
+"""The geometric program (29) for one window, with every head and flow a variable.
 
-With x̂ = bˣ every monomial equality is linear in x. Junction heads and pipe flows have been
-eliminated (``hydraulics.predictor``), and each variable here is a change from the last iterate.
-``reference`` states the same program at full size.
+It is written in the logarithms of the paper's variables, which are the heads and flows themselves.
+There each monomial equality is a linear equation. Arrays have a column for each time slot.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from typing import Any
 
+import cvxpy
 import numpy as np
+import scipy.sparse as sp
 
+from wdnlab.control.gp.monomials import Monomials
+from wdnlab.control.gp.point import Bounds, Point
 from wdnlab.control.objective import Objective
-from wdnlab.control.rows import QuadraticProgram, Rows
-from wdnlab.hydraulics.linear import Linear
-from wdnlab.network.units import HOUR, Array, Indices
+from wdnlab.errors import SolveError
+from wdnlab.hydraulics.laws import LEAK
+from wdnlab.hydraulics.model import Model
+from wdnlab.hydraulics.status import ACTIVE, CLOSED, OPEN
+from wdnlab.network.units import HOUR, Array
 
-#: A junction with more pressure to spare than this, in metres, is not constrained.
-AMPLE = 10.0
-#: The charge on each metre that a full tank turns away.
-SPILL_PRICE = 0.05
-#: The charge on each metre past a level at which one of the file's rules would act.
-BAND_PRICE = 5.0
+cp: Any = cvxpy  # cvxpy has few type annotations
 
-
-@dataclass(frozen=True)
-class Region:
-    """The trust region, and the damping inside it: slots × (run fractions, then adjustable settings)."""
-
-    low: Array
-    high: Array
-    damping: Array
-    toll: Array  #: a linear charge that holds run fractions at 0 or 1 unless moving is clearly worth it
-    band: Array  #: the levels between which the file's rules do as expected: ``RuleFollower.band``
+#: The solver works in litres a second, in which flows are about as large as heads in metres.
+LITRE = 1e-3
+#: Proximal weights on a speed, and on a flow as a share of the design flow, in units of a slot's
+#: running cost. They stand in for the curvature of a pump's power, which its tangent leaves out.
+SETTING_WEIGHT, FLOW_WEIGHT = 0.4, 3.0
 
 
-@dataclass(frozen=True)
-class Move:
-    controls: Array  #: the change in the run fractions and adjustable settings
-    levels: Array  #: the levels that the program expects at the hydraulic steps' boundaries
+class GeometricProgram:
+    """The variables and the constraints of (29).
 
+    Args:
+        model: The network's equations.
+        last: The last iterate, with the demand forecast and the status of each link.
+        monomials: The laws of the links, taken at the last iterate.
+        bounds: The limits (15).
+    """
 
-def solve(linear: Linear, objective: Objective, region: Region) -> Move:
-    layout, slot, hours = linear.layout, linear.steps.slot, linear.hours
-    count, pumps, theta = len(slot), linear.schedule.run_fraction.shape[1], linear.balance.theta[:, None]
-    program = QuadraticProgram()
+    def __init__(self, model: Model, last: Point, monomials: Monomials, bounds: Bounds) -> None:
+        self.model, self.last, self.typical_flow = model, last, bounds.typical_flow
+        self.head = head = cp.Variable(last.head.shape)  # (nodes, slots), m
+        self.flow = flow = LITRE * cp.Variable(last.flow.shape)  # (links, slots), m³/s
+        self.level = level = cp.Variable(last.level.shape)  # (tanks, slots + 1), m
+        self.setting = setting = cp.Variable(last.setting.shape)  # (controls, slots)
+        self.spill = spill = cp.Variable(level[:, 1:].shape, nonneg=True)  # m lost by a full tank
 
-    # What each output adds up to over each hydraulic step, per unit change of a level or a control.
-    by_level = hours[:, None, None] * linear.by_level
-    by_control = np.concatenate(
-        [linear.by_run_fraction, hours[:, None, None] * linear.by_setting], axis=2
-    )
+        inflow = model.incidence @ flow
+        rise = cp.multiply(last.seconds / bounds.area[:, None], inflow[model.tanks])
+        self.head_loss = head_loss = -model.incidence.T @ head
+        self.link_setting = sp.eye_array(len(last.flow), format="csc")[:, last.controls] @ setting
+        link_law = (
+            monomials.constant
+            + cp.multiply(monomials.flow_exponent, flow)
+            + cp.multiply(monomials.setting_exponent, self.link_setting)
+        )
+        # Line 17 of Algorithm 2 fixed each link's status, so no integer variable is needed.
+        is_open, is_closed = last.status == OPEN, last.status == CLOSED
+        prvs, fcvs = model.regulators, model.flow_valves
+        prv_active, fcv_active = last.status[prvs] == ACTIVE, last.status[fcvs] == ACTIVE
+        set_head, set_flow = model.targets(last.given), last.given.setting[fcvs]
 
-    # Γ₃ as its local monomial, the charge on starts, and the pressure lacking.
-    gradient = objective.cost * by_control[:, layout.cost]
-    gradient = linear.per_slot(gradient + objective.hard * by_control[:, layout.deficit])
-    gradient[:, :pumps] += objective.starts(linear)[1]
-    gradient += region.toll
-    control = program.variables(gradient.shape, region.low, region.high, gradient, region.damping)
-    money = np.zeros(linear.levels.shape)
-    money[:-1] += (1 - theta) * by_level[:, layout.cost]
-    money[1:] += theta * by_level[:, layout.cost]
-    money[-1] -= objective.water_value
-    lowest, highest = np.full(money.shape, -np.inf), linear.storage.top - linear.levels
-    lowest[0] = highest[0] = 0
-    level = program.variables(money.shape, lowest, highest, objective.cost * money)
+        self.constraints = {
+            "measured levels": level[:, 0] == last.level[:, 0],
+            "tanks (2)": level[:, 1:] == level[:, :-1] + rise - spill,
+            "tank heads": head[model.tanks] == last.tank_floor + level[:, :-1],
+            "junctions (4)": inflow[model.junctions] / LITRE == last.given.demand / LITRE,
+            "pipes, pumps, open valves (6), (8), (10)": head_loss[is_open] == link_law[is_open],
+            # A closed link leaves its two ends apart. EPANET's tiny leak keeps their heads defined.
+            "closed links": flow[is_closed] / LITRE == LEAK * head_loss[is_closed] / LITRE,
+            "active PRVs (12)": head[model.held][prv_active] == set_head[prv_active],
+            "active FCVs (14)": flow[fcvs][fcv_active] == set_flow[fcv_active],
+            "tank tops (16a)": level[:, 1:] <= bounds.top[:, None],
+            "reservoirs (16b)": head[model.tanks.stop :] == last.source_head,
+            "least settings (16c), (16d)": setting >= bounds.least_setting[:, None],
+            "most settings (16c), (16d)": setting <= bounds.most_setting[:, None],
+        }
 
-    def add(kind: Rows, rows: Indices, j: Indices | slice, levels: Array, controls: Array) -> None:
-        kind.add_product(rows, (1 - theta[j, None]) * levels, level[:-1][j])
-        if theta.any():
-            kind.add_product(rows, theta[j, None] * levels, level[1:][j])
-        kind.add_product(rows, controls, control[slot[j]])
+        # These bounds may be broken at a high price, so that a hard scenario still has a plan.
+        min_head = bounds.min_head(last)
+        limited = np.isfinite(min_head)
+        lacking = cp.Variable(head.shape[1], nonneg=True)  # m, at the worst junction of each slot
+        slot = np.nonzero(limited)[1]
+        self.constraints["pressures (16a)"] = (
+            head[model.junctions][limited] + lacking[slot] >= min_head[limited]
+        )
+        running = is_open[last.controls] & (bounds.least_flow[:, None] > 0)
+        too_slow = cp.pos(bounds.least_flow[:, None] - flow[last.controls]) / LITRE  # (16e)
+        self.broken_bounds = cp.sum(lacking) + cp.sum(too_slow[running])
 
-    # The tanks, (1). Water that a full tank turns away goes to others, but more of it counts as
-    # lost, or the program would use tanks' inlets as valves.
-    every = slice(None)
-    less = program.variables(linear.spill.shape, 0, linear.spill, -SPILL_PRICE)
-    more = program.variables(linear.spill.shape, 0, np.inf, SPILL_PRICE * 2)
-    rows = program.zero.new(np.zeros(linear.spill.shape))
-    add(program.zero, rows, every, by_level[:, layout.rise], by_control[:, layout.rise])
-    program.zero.add_product(rows, -linear.balance.relief.blocks, less)
-    program.zero.add(rows, -1.0, more)
-    program.zero.add(rows, 1.0, level[:-1])
-    program.zero.add(rows, -1.0, level[1:])
+    def weighted_objective(self, weights: Objective) -> Any:
+        """ω₁Γ₁ + ω₂Γ₂ + ω₃Γ₃ of (20), and the charge for broken bounds."""
+        last, pumps = self.last, self.model.laws.pumps
+        hours = last.seconds / HOUR
 
-    # Water beyond what will soon be useful is worth less.
-    discount = objective.cost * (objective.water_value - objective.surplus_value)
-    surplus = program.variables(discount.shape, 0, np.inf, discount + 1e-6)
-    rows = program.positive.new(objective.useful - linear.levels[-1])
-    program.positive.add(rows, 1.0, surplus)
-    program.positive.add(rows, -1.0, level[-1])
+        # Γ₁, safety. The paper has the square alone, with which it always pays to sink a little.
+        safety = 0
+        for floor in weights.floors(np.arange(len(last.edges) - 1)):
+            shortfall = cp.pos(floor.levels.T - self.level[:, 1:])  # (26)
+            safety += cp.sum(floor.weight @ (shortfall + cp.square(shortfall)))
 
-    # Γ₁: z ≥ floor − level, (26).
-    for floor in objective.floors(linear):
-        shape = (linear.window.slots, layout.tanks)
-        z = program.variables(shape, 0, np.inf, floor.weight, 2 * floor.weight)
-        rows = program.positive.new(linear.levels[1:] - floor.levels)
-        program.positive.add(rows, 1.0, level[1:])
-        program.positive.add(rows, 1.0, z[slot])
+        # Γ₂, smoothness.
+        flows = cp.hstack([last.flows_before, self.flow[last.controls]])
+        flow_change = flows[:, 1:] - flows[:, :-1]  # (27a)
+        smoothness = cp.sum_squares(np.sqrt(weights.smoothness) * flow_change)
 
-    # The model holds only while the file's rules switch when it expects them to.
-    for bound, sign in zip(region.band, (1, -1), strict=True):
-        if (armed := np.isfinite(bound)).any():
-            rows = program.positive.new(sign * (linear.levels[1:] - bound)[armed])
-            program.positive.add(rows, sign, level[1:][armed])
-            program.positive.add(rows, 1.0, program.variables(rows.shape, 0, np.inf, BAND_PRICE))
+        # Γ₃, cost. Power is not convex, so its tangent stands in for it, as for the links' laws.
+        last_power, by_flow, by_gain, by_speed = self.model.power(last.given, last.solution)
+        power = (  # (21), in kW
+            last_power
+            + cp.multiply(by_flow, self.flow[pumps] - last.flow[pumps])
+            - cp.multiply(by_gain, self.head_loss[pumps] - self.model.drop(last.head, pumps))
+            + cp.multiply(by_speed, self.link_setting[pumps] - last.link_setting[pumps])
+        )
+        bill = hours * cp.sum(cp.multiply(last.price, power))
+        # Without a value on the water that is left, every plan would end by emptying the tanks.
+        final = self.level[:, -1]
+        surplus = cp.pos(final - weights.useful)
+        stored = weights.water_value @ final - weights.surplus_discount @ surplus
+        cost = weights.cost * (bill - stored + weights.stored(last.level[:, 0]))
 
-    # Γ₂: Δu is the change in mean flow from slot to slot, (27a).
-    unit = np.sqrt(objective.smoothness)
-    rows = program.zero.new(unit * objective.flow_changes(linear))
-    program.zero.add(rows, -1.0, program.variables(rows.shape, curvature=2))
-    unit *= HOUR / linear.window.step
-    counted = np.flatnonzero(slot >= (0 if linear.window.state.flows else 1))
-    followed = np.flatnonzero(slot < slot[-1])
-    for j, shift, sign in ((counted, 0, unit), (followed, 1, -unit)):
-        terms = (sign * each[j, layout.flows] for each in (by_level, by_control))
-        add(program.zero, rows[slot[j] + shift], j, *terms)
+        limits = weights.hard * hours * self.broken_bounds + weights.spill * cp.sum(self.spill)
+        return safety + smoothness + cost + limits
 
-    # Pressure, (15a), with a slack for each hydraulic step.
-    margins = objective.margins(linear)
-    j, junction = np.nonzero(at_risk(linear, margins))
-    lacking = program.variables(
-        (count,), 0, np.where(np.isin(np.arange(count), j), np.inf, 0), objective.hard * hours
-    )
-    rows = program.positive.new(margins[j, junction, None])
-    slope = linear.slope[j, layout.margins.start + junction, None]
-    by_setting = np.concatenate([np.zeros((len(j), 1, pumps)), slope[..., layout.settings]], axis=2)
-    add(program.positive, rows, j, slope[..., layout.rise], by_setting)
-    program.positive.add(rows, 1.0, lacking[j, None])
+    def proximal_term(self, weights: Objective, factor: Array | float) -> Any:
+        """A charge on moving away from the last iterate, where the tangents are true.
 
-    solution = program.solve()
-    return Move(solution[control], linear.levels + solution[level])
+        Args:
+            weights: The objective, which gives the charge its scale.
+            factor: (controls, slots): how far each weight has grown during the iteration.
+        """
+        last = self.last
+        setting_change = self.setting - last.setting
+        flow_change = (self.flow - last.flow)[last.controls] / self.typical_flow[:, None]
+        curvature = SETTING_WEIGHT * cp.square(setting_change) + FLOW_WEIGHT * cp.square(
+            flow_change
+        )
+        return cp.sum(cp.multiply(factor * weights.control_size[:, None], curvature)) / 2
 
-
-def at_risk(linear: Linear, margins: Array) -> Array:
-    """Which of the pressure margins are constrained: those that are small, each junction once."""
-    junctions = linear.at_risk
-    repeated = np.tril(junctions[:, :, None] == junctions[:, None, :], -1).any(axis=2)
-    return np.asarray((margins < AMPLE) & ~repeated)
+    def solve(self, objective: Any) -> Point:
+        """Minimise a cvxpy expression of the variables, and return the next iterate."""
+        program = cp.Problem(cp.Minimize(objective), list(self.constraints.values()))
+        try:
+            # An inexact solution is still a step, and the true equations will judge it.
+            with warnings.catch_warnings(action="ignore"):
+                if program.is_qp():
+                    program.solve(cp.PIQP)
+                else:  # the printed objective has exponentials
+                    program.solve(cp.CLARABEL, accept_unknown=True)
+        except cp.SolverError:
+            raise SolveError("The solver could not solve the geometric program.") from None
+        if self.head.value is None:
+            raise SolveError(f"The geometric program is {program.status.replace('_', ' ')}.")
+        return self.last.moved_to(self.head, self.flow, self.level, self.setting)

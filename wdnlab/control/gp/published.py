@@ -1,32 +1,43 @@
-"""`gp-published`: Algorithms 1 and 2 as the paper prints them, with its errata corrected.
+"""`gp-published`: the textbook controller with the monomials and the objective as printed.
 
-It shares its model, its elimination of heads and flows, and its search with `gp`. It differs in
-its monomials, which are solved once an iterate and are not tangents, and in its objective.
+It solves the same ``GeometricProgram`` inside the same ``Search``. This file holds only what the
+paper does differently.
 """
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wdnlab.control import baseline
-from wdnlab.control.gp import posynomial, search
-from wdnlab.control.gp.posynomial import GPM, Terms
-from wdnlab.control.gp.trace import Recorder, iterate_of
+from wdnlab.control.gp import monomials
+from wdnlab.control.gp.monomials import BASE, GPM
+from wdnlab.control.gp.point import Bounds, FullWindow, Point
+from wdnlab.control.gp.record import Iterate, Probe, Recorder
+from wdnlab.control.gp.search import Search, Stopping
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem, horizon_setting, setting
-from wdnlab.control.violations import plan_of, probe_reason, unsafe
-from wdnlab.hydraulics.linear import Linear
-from wdnlab.hydraulics.storage import Trajectory
-from wdnlab.hydraulics.window import Schedule, Window
+from wdnlab.control.violations import LEVEL_SLACK
 from wdnlab.network.orders import State
-from wdnlab.network.units import FOOT, Array
+from wdnlab.network.units import FOOT, Array, Mask
+
+if TYPE_CHECKING:
+    from wdnlab.control.gp.program import GeometricProgram
+
+#: The least speed or openness. The paper allows 0, where the monomial (8) has no value.
+LEAST_SETTING = 0.01
+#: The charge for each foot by which a bound of (25) is broken. A foot below safety costs about 1.
+SOFT_BOUND = 100.0
+#: The charge on moving a setting. It is just enough to settle a tie, since (28) is flat while all
+#: tanks are safe.
+TIE_BREAK = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
 class PublishedGPMPC(Controller):
-    """GP-MPC exactly as published, to set beside `GPMPC`. Its iterates seldom converge.
+    """GP-MPC exactly as published, to set beside `TextbookGPMPC`. Its iterates seldom converge.
 
     Attributes:
         horizon: How many control steps it looks ahead.
@@ -56,119 +67,103 @@ class PublishedGPMPC(Controller):
         return PublishedPlanner(self, problem)
 
 
+class PublishedSearch(Search):
+    """Algorithm 2 as printed."""
+
+    measured: Array  #: the tanks' levels now, in metres
+
+    def warm_start(self, m: int) -> None:
+        """Line 3: every probe starts afresh."""
+
+    def safe_slots(self, last: Iterate | None) -> Mask:
+        """Line 9: judged anew at each iterate, from the levels as each slot begins."""
+        levels = last.levels[:-1] if last else np.tile(self.measured, (len(self.record.price), 1))
+        return np.asarray(levels >= self.problem.safety - LEVEL_SLACK)
+
+    def fails(self, iterate: Iterate, allowance: float = 0.0) -> bool:
+        """Line 30: only the tanks count, and at any iterate, however inexact that still is."""
+        unsafe = iterate.violations.unsafe().sum()
+        return bool(self.probes and unsafe > self.all_on.violations.unsafe().sum())
+
+    def rank(self, probe: Probe) -> tuple[bool, float]:
+        """Line 44: the least cost wins, converged or not."""
+        return False, probe.objective
+
+
 class PublishedPlanner:
+    """One run of `gp-published`."""
+
     def __init__(self, settings: PublishedGPMPC, problem: Problem) -> None:
         self.settings, self.problem = settings, problem
         self.predictor = baseline.make_predictor(problem)
-        self.full = np.r_[problem.full_speed, np.ones(len(problem.valves))]
+        self.safety = self.predictor.storage.level(problem.safety)
+        bounds = Bounds.of(problem, self.predictor)
+        adjustable = bounds.least_setting < bounds.most_setting
+        self.bounds = replace(
+            bounds,
+            least_setting=np.where(adjustable, LEAST_SETTING, bounds.most_setting),
+            least_flow=np.minimum(bounds.least_flow, 1e-9),  # (16e) only forbids reverse flow
+        )
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
-        window = Window(self.problem.network, state, forecast.edges)
-        recorder = Recorder(self.problem, window.edges, "ft and GPM", self.settings.threshold, None)
-        saved: list[Linear] = []
+        """Plan the window that starts from the measured state, and return its first slot."""
+        from wdnlab.control.gp.program import GeometricProgram  # cvxpy is slow to import
 
-        def probe(m: int, bracket: list[int]) -> bool:
-            recorder.begin("bisect", m, bracket)
-            allowed = unsafe(saved[0], self.problem.safety).sum() if saved else np.inf
-            linear, passed, converged = self._iterate(window, m, allowed, recorder)
-            reason = probe_reason(self.problem, linear, passed and m != 0)
-            recorder.end(linear.cost, linear.cost, converged, passed, reason)
-            saved.append(linear)
-            return passed
+        problem, model = self.problem, self.predictor.model
+        window = FullWindow(problem, self.predictor, self.bounds, state, forecast.edges)
 
-        search.bisect(window.slots, probe)
-        probes = recorder.trace["probes"]
-        chosen = min((i for i, p in enumerate(probes) if p["passed"]), key=lambda i: saved[i].cost)
-        recorder.trace["chosen"] = chosen
-        return plan_of(self.problem, saved[chosen], recorder.trace, probes[chosen]["converged"])
+        def solve_gp(last: Iterate | None, on: Mask, _proximal_factor: object) -> Iterate:
+            point = window.start_from(last, on)
+            laws = monomials.printed(model.laws, point.flow, point.given.setting)
+            program = GeometricProgram(model, point, laws, self.bounds)
+            solution = program.solve(self.posynomial(program))
+            iterate = window.judge(solution, point, objective=math.nan)
+            return replace(iterate, objective=iterate.cost, step=_distance(solution, point))
 
-    def _iterate(
-        self, window: Window, m: int, allowed: float, recorder: Recorder
-    ) -> tuple[Linear, bool, bool]:
-        """Lines 3 to 35 of Algorithm 2. Returns the last iterate, pass or fail, and convergence."""
-        problem, threshold = self.problem, self.settings.threshold
-        last: Linear | None = None
-        for _ in range(self.settings.iterations):
-            depths = last.depths[:-1] if last else np.tile(window.levels, (window.slots, 1))
-            run_fraction = search.switched_on(
-                m, recorder.trace["price"], depths >= problem.safety - 1e-3, problem.fills
-            )
-            linear, terms = self.program(
-                window, run_fraction * problem.available(window.edges), last
-            )
-            new = self._solution(linear, *posynomial.solve(linear, terms))
+        stop = Stopping(self.settings.iterations, self.settings.threshold, residual=math.inf)
+        record = Recorder(problem, forecast.edges, "ft and GPM", (stop.step, stop.residual))
+        search = PublishedSearch(problem, solve_gp, stop, record)
+        search.measured = window.window.levels
+        return record.plan(search.run(right=len(forecast.edges) - 1))
 
-            before = last.solution if last else linear.around
-            moves = (
-                (new.solution.flow - before.flow) / GPM,
-                (new.solution.head - before.head) / FOOT,
-            )
-            step = float(np.linalg.norm(np.vstack(moves)))
-            residual = self.predictor.model.residual(new.given, new.solution).max()
-            recorder.iterate(iterate_of(new, step, residual, new.cost))
-            last = new
-            if (failed := unsafe(new, problem.safety).sum() > allowed) or step < threshold:
-                break
-        return new, not failed, step < threshold
+    def posynomial(self, program: GeometricProgram) -> Any:
+        """The objective (28), in log space, with the charges that keep its bounds soft."""
+        from wdnlab.control.gp.program import cp
 
-    def program(
-        self, window: Window, run_fraction: Array, last: Linear | None, *, tangent: bool = False
-    ) -> tuple[Linear, Terms]:
-        """Lines 16 to 18: the monomials, valve statuses and objective that follow an iterate.
+        def hat(logarithm: Any) -> Any:
+            """Σ bˣ, scaled so that its slope is 1 where x is 0."""
+            return cp.sum(cp.exp(math.log(BASE) * logarithm)) / math.log(BASE)
 
-        The first starts from the rules' mean flows, full speed, and the tanks as they are now.
+        last, level = program.last, program.level[:, 1:]
+        below = self.below_safety(last)
+        z = cp.multiply(below, self.safety[:, None] - level) / FOOT  # (26)
+        safety = hat(cp.sum(z, axis=0)[below.any(axis=0)])
+
+        flows = program.flow[last.controls] / GPM
+        products = cp.multiply(self.smoothness_exponents(last), flows[:, 1:] - flows[:, :-1])
+        smoothness = hat(cp.pos(cp.sum(products, axis=0)))  # (27), with α = 1
+
+        empty = cp.pos(self.predictor.storage.bottom[:, None] - level)
+        broken = cp.sum(cp.neg(z)) + (program.broken_bounds + cp.sum(empty + program.spill)) / FOOT
+        tie_break = cp.sum_squares(program.setting - last.setting)
+        weight = self.settings.smoothness_weight
+        return safety + weight * smoothness + SOFT_BOUND * broken + TIE_BREAK * tie_break
+
+    def below_safety(self, last: Point) -> Mask:
+        """(tanks, slots): where the last iterate was not safe, so that (26a) applies."""
+        return np.asarray(last.level[:, 1:] <= self.safety[:, None] + LEVEL_SLACK)
+
+    @staticmethod
+    def smoothness_exponents(last: Point) -> Array:
+        """(controls, slots − 1): the exponents of Γ̂₂, which are the last iterate's Δu.
+
+        They are divided by the largest flow. In GPM, as printed, the monomial would overflow.
         """
-        predictor, model = self.predictor, self.predictor.model
-        setting = last.schedule.setting if last else np.tile(self.full, (window.slots, 1))
-        schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, dtype=bool), setting)
-        now = np.tile(predictor.storage.level(window.levels), (2, 1))
-        near = last.path if last else Trajectory(window.edges[[0, -1]], now)
-        ruled = predictor.expect_rules(window, schedule, near)
-        ruled = dataclasses.replace(ruled, at=np.round(ruled.at))
-        frame = predictor.frame(window, schedule, near, ruled)
+        flows = last.flow[last.controls] * last.given.open[last.controls]
+        return np.asarray(np.diff(flows, axis=1) / max(np.abs(flows).max(), GPM))
 
-        around = model.guess(frame.given)
-        if last:
-            status = np.where(
-                last.given.open, model.statuses(frame.given, last.solution), around.status
-            )
-            around = dataclasses.replace(last.solution, status=status * frame.given.open)
-        else:
-            mean_flow = self.problem.history.map_flow.mean(axis=0)
-            around.flow[: len(mean_flow)] = mean_flow[:, None]
-        # (8) is vertical or flat at zero flow, so a pump that starts is given its design flow.
-        pumps = model.laws.pumps
-        flow = around.flow.copy()
-        flow[pumps] = np.where(flow[pumps] > 1e-5, flow[pumps], model.laws.design_flow[:, None])
-        around = dataclasses.replace(around, flow=flow)
-        tangents = (model.laws.tangent if tangent else model.laws.published)(
-            flow, frame.given.setting
-        )
-        linear = predictor.about(frame, around, tangents)
 
-        flows = last.mean_flows if last else np.zeros((window.slots, len(predictor.controls)))
-        safety = predictor.storage.level(self.problem.safety)
-        return linear, Terms(
-            safety=safety,
-            below=near.at(window.edges[1:]) <= safety + 1e-3,
-            exponents=np.diff(flows, axis=0, prepend=flows[:1]) / max(np.abs(flows).max(), GPM),
-            weight=self.settings.smoothness_weight,
-            adjustable=predictor.adjustable,
-            most=self.full[predictor.adjustable],
-        )
-
-    def _solution(self, linear: Linear, change: Array, levels: Array) -> Linear:
-        """Every head and flow of the program's solution, from the same monomials."""
-        predictor, setting = self.predictor, linear.schedule.setting.copy()
-        setting[:, predictor.adjustable] += change
-        schedule = dataclasses.replace(linear.schedule, setting=setting)
-        frame = predictor.frame(
-            linear.window, schedule, Trajectory(linear.steps.time, levels), linear.ruled
-        )
-        moved = np.nan_to_num(frame.given.setting - linear.given.setting)
-        lines = linear.tangents
-        return predictor.about(
-            frame,
-            linear.around,
-            dataclasses.replace(lines, loss=lines.loss + lines.by_setting * moved),
-        )
+def _distance(new: Point, last: Point) -> float:
+    """Line 33: the length of the step in all flows and heads, in GPM and feet."""
+    moves = (new.flow - last.flow) / GPM, (new.head - last.head) / FOOT
+    return float(np.linalg.norm(np.vstack(moves)))

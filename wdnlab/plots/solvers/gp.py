@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 import plotly.graph_objects as go
 
-from wdnlab.control.gp.trace import Probe, WindowTrace
+from wdnlab.control.gp.record import ProbeTrace, WindowTrace
 from wdnlab.network.units import Units
 from wdnlab.plots import markup, theme
 from wdnlab.plots.gp_window import draw_window
@@ -21,6 +21,20 @@ from wdnlab.study.run import Run
 Frame = tuple[int, int]
 
 STAGES = {"previous": "Last plan", "rules": "As the rules", "refine": "Refine"}
+#: The stages that can lead to the applied plan.
+GAINS = {
+    "search": "the search",
+    "previous": "taking the last plan",
+    "rules": "taking the rules' schedule",
+    "refinement": "the refinement",
+}
+ENDINGS = {
+    "converged": "It converged.",
+    "shown to fail": "It was stopped once that was certain.",
+    "iteration limit": "It reached its limit of iterates before it converged.",
+    "no solution": "The solver then found no solution.",
+    None: "",
+}
 #: Steps and residuals below this are drawn at it.
 SMALLEST = 1e-7
 
@@ -57,12 +71,10 @@ def caption(run: Run, step: int, frame: Frame | None = None) -> str:
         return "The search has just begun."
     probe = trace["probes"][at[0]]
     if frame is None and trace["chosen"] is not None:
-        return (
-            f"{len(trace['probes'])} probes and {len(frames(run, step))} geometric programs. "
-            f"The first slot of probe {at[0] + 1} ({name(probe)}) is applied. {_verdict(probe)}"
-        )
+        return f"{_work(trace)} {_decision(trace, at[0])} {_verdict(probe)}"
     iterate = probe["iterates"][at[1]]
-    opening = f"Probe {at[0] + 1} ({name(probe)}), iterate {at[1] + 1}:"
+    what = "a geometric program" if iterate["solved"] else "a hydraulic evaluation"
+    opening = f"Probe {at[0] + 1} ({name(probe)}), iterate {at[1] + 1}, is {what}:"
     error = f"the true equations are out by {theme.number(iterate['residual'], 2)} m."
     if (kept := _drawn(probe, at[1])) != at[1]:
         error += f" Iterate {kept + 1} was better, and is kept and drawn."
@@ -76,18 +88,19 @@ def probe_table(run: Run, step: int) -> str:
         [
             f"{i + 1}. {name(probe)}" + " ★" * (i == trace["chosen"]),
             str(probe["bracket"] or ""),
-            str(len(probe["iterates"])),
+            str(sum(iterate["solved"] for iterate in probe["iterates"])),
+            str(sum(not iterate["solved"] for iterate in probe["iterates"])),
             theme.number(probe["cost"], 4),
             theme.number(probe["objective"], 4),
             _verdict(probe),
         ]
         for i, probe in enumerate(trace["probes"])
     ]
-    headings = ["Probe", "Bracket", "Iterates", "Cost", "Objective", "Verdict"]
+    headings = ["Probe", "Bracket", "GPs", "Evaluations", "Cost", "Objective", "Verdict"]
     return markup.table(headings, rows, "wdn-probes")
 
 
-def name(probe: Probe) -> str:
+def name(probe: ProbeTrace) -> str:
     stage = probe["stage"]
     return f"m = {probe['m']}" if stage == "bisect" else STAGES.get(stage, stage)
 
@@ -96,21 +109,47 @@ def _trace(run: Run, step: int) -> WindowTrace:
     return cast(WindowTrace, run.decisions[step].plan.trace)
 
 
-def _settled(probe: Probe, iterate: int) -> bool:
+def _settled(probe: ProbeTrace, iterate: int) -> bool:
     return probe["passed"] is not None and iterate >= len(probe["iterates"]) - 1
 
 
-def _drawn(probe: Probe, iterate: int) -> int:
+def _drawn(probe: ProbeTrace, iterate: int) -> int:
     """The iterate whose schedule is shown: once the probe has ended, the one that it kept."""
-    return probe.get("kept", -1) % len(probe["iterates"]) if _settled(probe, iterate) else iterate
+    return probe["kept"] % len(probe["iterates"]) if _settled(probe, iterate) else iterate
 
 
-def _verdict(probe: Probe) -> str:
+def _verdict(probe: ProbeTrace) -> str:
     if probe["passed"] is None:
         return "Solving…"
     verdict = "Passed" if probe["passed"] else "Failed"
     reason = f": {probe['reason'].rstrip('.')}" if probe["reason"] else ""
-    return f"{verdict}{reason}." + " It did not converge." * (not probe["converged"])
+    return f"{verdict}{reason}. {ENDINGS[probe['ending']]}".strip()
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _work(trace: WindowTrace) -> str:
+    """How many programs were solved, and how many iterates needed none."""
+    solved = [iterate["solved"] for probe in trace["probes"] for iterate in probe["iterates"]]
+    work = _counted(sum(solved), "geometric program")
+    if evaluations := solved.count(False):
+        work += f" and {_counted(evaluations, 'hydraulic evaluation')}"
+    return f"{_counted(len(trace['probes']), 'probe')} took {work}."
+
+
+def _decision(trace: WindowTrace, chosen: int) -> str:
+    """Where the applied plan came from, and what each stage on the way to it gained."""
+    probes = trace["probes"]
+    source = name(probes[chosen])
+    if (start := probes[chosen]["start"]) is not None:
+        source = f"the refinement of “{name(probes[start])}”"
+    text = f"The first slot of probe {chosen + 1} ({source}) is applied."
+    changes = [f"{GAINS[stage]} {-gain + 0.0:+.2f}" for stage, gain in trace["gains"].items()]
+    if changes:
+        text += f" Changes in the objective, from all pumps on: {', '.join(changes)}."
+    return text
 
 
 def _search(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, colour: str) -> None:
@@ -179,7 +218,7 @@ def _search(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, colour
 
 
 def _convergence(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, colour: str) -> None:
-    """Every GP of the window in turn, a line for each probe, with the present probe shaded."""
+    """Every iterate of the window in turn, a line for each probe, with the present probe shaded."""
     probes = [probe["iterates"] for probe in trace["probes"]]
     starts = np.cumsum([0, *map(len, probes)])
     sizes = np.array([(each["step"], each["residual"]) for probe in probes for each in probe])
@@ -189,7 +228,7 @@ def _convergence(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, c
     count = max(len(sizes), 4)
     panel = page.panel(
         "Iterates",
-        "GPs solved, probe by probe (dashed: tolerance)",
+        "Iterate (hollow: no GP solved; dashed: tolerance)",
         "Size, log scale",
         across=(0, 0.41),
         down=(0.62, 1),
@@ -204,14 +243,16 @@ def _convergence(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, c
     shown = len(sizes) if ended else starts[at[0]] + at[1] + 1
     breaks = starts[(starts > 0) & (starts < shown)]
     numbers = np.insert(np.arange(shown) + 1.0, breaks, np.nan)
+    solved = np.insert([each["solved"] for probe in probes for each in probe][:shown], breaks, True)
     curves = (
         (f"Step ({theme.text(trace['step_unit'])})", colour, "circle", "●"),
         ("Residual (m)", theme.PRICE, "diamond", "◆"),
     )
     for (label, ink, symbol, _), values, limit in zip(curves, sizes.T, limits, strict=True):
+        symbols = [symbol if each else f"{symbol}-open" for each in solved]
         style = {
             "mode": "lines+markers",
-            "marker": {"symbol": symbol, "size": 7 if count < 30 else 4},
+            "marker": {"symbol": symbols, "size": 7 if count < 30 else 4},
         }
         line = {"color": ink, "width": 2}
         panel.line(numbers, np.insert(values[:shown], breaks, np.nan), line, name=label, **style)

@@ -1,0 +1,98 @@
+"""`gp`: Algorithm 2 on the reduced program, followed by a refinement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from wdnlab.control import baseline
+from wdnlab.control.gp.fast.refinement import Refinement
+from wdnlab.control.gp.fast.window import ReducedIterate, ReducedWindow
+from wdnlab.control.gp.record import Iterate, Probe, Recorder
+from wdnlab.control.gp.search import Search, Stopping
+from wdnlab.control.objective import Objective
+from wdnlab.control.protocol import Forecast, Plan, Problem, setting
+from wdnlab.control.weights import Weighted, weigh
+from wdnlab.errors import SolveError
+from wdnlab.hydraulics.window import Window
+from wdnlab.network.orders import State
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPMPC(Weighted):
+    """Model predictive control by successive geometric programs and a search over the pumps.
+
+    Attributes:
+        horizon: How many control steps it looks ahead.
+        safety_weight: ω₁, on tanks below their safety level.
+        smoothness_weight: ω₂, on changes of pump flow.
+        cost_weight: ω₃, on the cost of pumping.
+        max_starts: The most starts of each pump in a day; 0 for no limit.
+        robust: Whether to keep a margin against the scenario's forecast error.
+        start_weight: What a start is worth, in hours of that pump's running cost.
+        iterations: The most GPs solved in the refinement.
+        refine: Whether the search's winner is refined. If not, this is Algorithm 2 alone.
+    """
+
+    name = "gp"
+    label = "GP-MPC"
+
+    max_starts: int = setting(
+        0, "The most starts of each pump in a day; 0 for no limit", 0, 24, label="Starts a day"
+    )
+    robust: bool = setting(
+        False, "Keep tanks higher, by as much as the forecast error needs", label="Safety margin"
+    )
+    start_weight: float = setting(
+        0.05, "What a start is worth, in hours of that pump's running cost", 0, 2, advanced=True
+    )
+    iterations: int = setting(12, "The most GPs solved in the refinement", 1, 50, advanced=True)
+    refine: bool = setting(
+        True, "Refine the search's winner pump by pump. Off is Algorithm 2 alone", advanced=True
+    )
+
+    def start(self, problem: Problem) -> GPPlanner:
+        return GPPlanner(self, problem)
+
+
+class GPPlanner:
+    """One run of `gp`."""
+
+    def __init__(self, settings: GPMPC, problem: Problem) -> None:
+        self.settings, self.problem = settings, problem
+        self.predictor = baseline.make_predictor(problem)
+        self.resting = baseline.resting_settings(problem, self.predictor)
+        self.weights: Objective | None = None
+        self.last_probes: list[Probe] = []
+        self.last_plan: Iterate | None = None
+
+    def plan(self, state: State, forecast: Forecast) -> Plan:
+        """Plan the window that starts from the measured state, and return its first slot."""
+        window, stop = self.window(state, forecast), Stopping()
+        unit = "speed or run fraction"
+        record = Recorder(self.problem, forecast.edges, unit, (stop.step, stop.residual))
+        search = Search(self.problem, window.solve_gp, stop, record, self.last_probes)
+        previous = self.last_plan
+        self.last_probes, self.last_plan = [], None  # if this step fails, the next starts afresh
+
+        chosen = search.run(right=len(forecast.edges))
+        converged = chosen.ending == "converged"
+        if self.settings.refine:
+            refinement = Refinement(window, search, self.settings.iterations)
+            chosen, converged = refinement.run(chosen, previous)
+
+        result = chosen.result
+        if not isinstance(result, ReducedIterate) or not result.linear.around.converged[0]:
+            raise SolveError("The hydraulic model did not converge for this step.")
+        self.last_probes, self.last_plan = search.probes, result
+        return record.plan(chosen, converged=converged)
+
+    def window(self, state: State, forecast: Forecast) -> ReducedWindow:
+        """The window that starts from a state. The first one also scales the objective."""
+        problem, settings, predictor = self.problem, self.settings, self.predictor
+        if self.weights is None:
+            error = problem.scenario.demand_error if settings.robust else 0.0
+            self.weights = weigh(settings, problem, predictor, state, settings.start_weight, error)
+        window = Window(problem.network, state, forecast.edges)
+        return ReducedWindow(
+            problem, predictor, self.weights, window, self.resting, settings.max_starts
+        )

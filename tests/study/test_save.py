@@ -16,9 +16,13 @@ from referee import replay
 from studies import GRAVITY, both, eventful, network
 
 import wdnlab
+from wdnlab.plots import solvers
 from wdnlab.network.network import Network
+from wdnlab.plots import solvers
 from wdnlab.study import save
+from wdnlab.plots import solvers
 from wdnlab.study.packing import pack, unpack
+from wdnlab.plots import solvers
 from wdnlab.study.save import Study, open_study, save_study, study_from_bytes, study_to_bytes
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "version-1.wdnlab"
@@ -60,6 +64,17 @@ def test_a_study_reopens_whole(tmp_path):
     study = Study(runs, scenario, "gp", {"horizon": 3})
     save_study(tmp_path / "a.wdnlab", study)
     assert_same(study, open_study(tmp_path / "a.wdnlab"))
+
+
+def test_every_solver_view_of_version_1_is_still_drawn():
+    study = wdnlab.open_study(SAMPLE.with_name("version-1-solvers.wdnlab"))
+    kinds = [solvers.kind(run, 1) for run in study.runs[1:]]
+    assert kinds == ["gp", "gp", "integer", "csp", "nonlinear", "periodic", "gp"]
+    for run in study.runs[1:]:
+        assert solvers.figure(run, 1, run.scenario.network.units).data and solvers.caption(run, 1)
+    # The last run has a fixed-speed pump, so its probes solved no programs.
+    for run, solved in ((study.runs[1], True), (study.runs[-1], False)):
+        assert run.decisions[0].plan.trace["probes"][0]["iterates"][0]["solved"] is solved
 
 
 def test_the_version_1_sample_opens_and_epanet_confirms_it():

@@ -38,6 +38,21 @@ def test_it_reaches_its_saving_over_four_days(case, drive, horizon, target):
     saving, run = replayed_saving(scenario, wdnlab.GPMPC(horizon=horizon))
     assert saving >= target
     assert_within_limits(run)
+    if drive == "variable":
+        applied = wdnlab.scorecard(run)["applied"]
+        assert applied["search"] + applied["refinement"] >= 0.8 * 96
+
+
+@pytest.mark.parametrize(
+    ("case", "target"), [("three_node", 0.245), ("eight_node", 0.29), ("bwsn", 0.225)]
+)
+def test_algorithm_2_alone_converges_and_saves(case, target):
+    saving, run = replayed_saving(wdnlab.load(case).replace(hours=48), wdnlab.GPMPC(refine=False))
+    assert saving >= target
+    assert_within_limits(run)
+    assert wdnlab.scorecard(run)["applied"]["search"] == 48
+    probes = [probe for decision in run.decisions for probe in decision.plan.trace["probes"]]
+    assert {probe["ending"] for probe in probes} == {"converged", "shown to fail"}
 
 
 @pytest.mark.parametrize("feature", hills.FEATURES)

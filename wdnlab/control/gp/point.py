@@ -14,14 +14,16 @@ from wdnlab.control.baseline import LEAST_FLOW, setting_range
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.protocol import Problem
 from wdnlab.control.violations import Violations
-from wdnlab.hydraulics.laws import SMALL_FLOW
 from wdnlab.hydraulics.model import Conditions, Solution
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.status import OPEN, Status
+from wdnlab.hydraulics.status import CLOSED, HEAD_TOLERANCE, OPEN, Status
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window, shifted_slots
 from wdnlab.network.orders import State
 from wdnlab.network.units import Array, Indices, Mask
+
+#: A link that carries less than this, in m³/s, is idle.
+NO_FLOW = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,23 +151,26 @@ class FullWindow:
         if not isinstance(last, FullIterate):
             setting = np.tile(self.bounds.most_setting, (window.slots, 1))
             point = self.point(on, setting, np.tile(now, (window.slots + 1, 1)))
-            mean_flow = self.problem.history.map_flow.mean(axis=0)
-            point.flow[: len(mean_flow)] = mean_flow[:, None]
+            flow = np.zeros(point.flow.shape)
+            flow[: len(model.network.links)] = self.problem.history.map_flow.mean(axis=0)[:, None]
+            was_idle = np.abs(flow) < NO_FLOW
         else:
             old = last.point
             slots = shifted_slots(old.edges[0], window.slots, window.edges)
             levels = Trajectory(old.edges, old.level.T).at(window.edges)
             levels[0] = now
             point = self.point(on, old.setting.T[slots], levels)
-            point.head[:], point.flow[:] = old.head[:, slots], old.flow[:, slots]
+            point.head[:], flow = old.head[:, slots], old.flow[:, slots]
             # Line 17. A link that has just been switched on keeps its cold-start status.
             carried = old.given.open[:, slots] & point.given.open
             point.status[carried] = self._next_status(old)[:, slots][carried]
+            was_idle = old.status[:, slots] == CLOSED
+            was_idle[model.laws.pumps] |= flow[model.laws.pumps] < NO_FLOW
 
-        # A pump's curve is flat at zero flow, so one that starts is given its design flow.
-        pumps = model.laws.pumps
-        starting = (point.status[pumps] == OPEN) & (point.flow[pumps] < 10 * SMALL_FLOW)
-        point.flow[pumps] = np.where(starting, model.laws.design_flow[:, None], point.flow[pumps])
+        # A law is flat at zero flow, and its tangent there would allow any flow at all. A link
+        # that opens therefore keeps its cold-start flow.
+        opens = was_idle & (point.status != CLOSED)
+        point.flow[~opens] = flow[~opens]
         return point
 
     def judge(self, point: Point, last: Point, objective: float) -> FullIterate:
@@ -199,11 +204,20 @@ class FullWindow:
         )
 
     def _next_status(self, point: Point) -> Status:
-        """The logic (17). A pump is shut only if it could not lift its water at its top speed."""
-        pumps = len(self.problem.pumps)
+        """The logic (17) for valves, and the same for pumps and check valves."""
+        model, pumps = self.predictor.model, len(self.problem.pumps)
+        # A pump is shut only if it could not lift its water even at its top speed.
         setting = point.given.setting.copy()
         setting[self.controls[:pumps]] = self.bounds.most_setting[:pumps, None]
-        return self.predictor.model.statuses(replace(point.given, setting=setting), point.solution)
+        status = model.statuses(replace(point.given, setting=setting), point.solution)
+        # While the iterates are still far out, the heads can be wrong by more than a link's whole
+        # loss. Its flow is the better guide: a one-way link that runs forwards stays open.
+        one_way = np.zeros(len(status), dtype=bool)
+        one_way[model.laws.pumps] = one_way[model.check_valves] = True
+        forwards = one_way[:, None] & (point.status == OPEN) & (point.flow > NO_FLOW)
+        into_full_tank = (model.incidence[model.tanks].T @ point.given.full) > 0
+        status[forwards & ~into_full_tank] = OPEN
+        return status
 
     def point(self, on: Mask, setting: Array, levels: Array) -> Point:
         """A point with these controls and levels, which have a row for each slot or boundary."""
@@ -220,6 +234,11 @@ class FullWindow:
         links, first_half = predictor.switched[len(self.controls) :], ruled.at > 0.5
         given.open[links] = np.where(first_half, *ruled.open).T
         given.setting[links] = np.where(first_half, *ruled.setting).T
+
+        # EPANET shuts the inlet of a full tank. One that only touches its top is left to the spill.
+        full = (levels[:-1] >= self.bounds.top - HEAD_TOLERANCE) & ~predictor.storage.overflows
+        full[1:] &= predictor.stands_full
+        given.full[:] = full.T
 
         # An emitter ends in the open air, which acts as one more reservoir.
         open_air = model.elevation[len(model.network.nodes) :, None].repeat(window.slots, axis=1)

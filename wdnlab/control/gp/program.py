@@ -17,7 +17,6 @@ from wdnlab.control.gp.monomials import Monomials
 from wdnlab.control.gp.point import Bounds, Point
 from wdnlab.control.objective import Objective
 from wdnlab.errors import SolveError
-from wdnlab.hydraulics.laws import LEAK
 from wdnlab.hydraulics.model import Model
 from wdnlab.hydraulics.status import ACTIVE, CLOSED, OPEN
 from wdnlab.network.units import HOUR, Array
@@ -26,6 +25,11 @@ cp: Any = cvxpy  # cvxpy has few type annotations
 
 #: The solver works in litres a second, in which flows are about as large as heads in metres.
 LITRE = 1e-3
+#: A closed link passes this many m³/s for each metre by which the head across it *changes*. That
+#: keeps the GP solvable while a wrong status cuts a junction off, and ends as the iterates settle.
+LEAK = 1e-6
+#: Every limit has a slack, so a program that looks infeasible to the solver is only badly scaled.
+PIQP_OPTIONS = {"eps_primal_inf": 1e-10, "eps_dual_inf": 1e-10}
 #: Proximal weights on a speed, and on a flow as a share of the design flow, in units of a slot's
 #: running cost. They stand in for the curvature of a pump's power, which its tangent leaves out.
 SETTING_WEIGHT, FLOW_WEIGHT = 0.4, 3.0
@@ -58,6 +62,7 @@ class GeometricProgram:
             + cp.multiply(monomials.flow_exponent, flow)
             + cp.multiply(monomials.setting_exponent, self.link_setting)
         )
+        leak = LEAK * (head_loss - model.drop(last.head))
         # Line 17 of Algorithm 2 fixed each link's status, so no integer variable is needed.
         is_open, is_closed = last.status == OPEN, last.status == CLOSED
         prvs, fcvs = model.regulators, model.flow_valves
@@ -70,8 +75,7 @@ class GeometricProgram:
             "tank heads": head[model.tanks] == last.tank_floor + level[:, :-1],
             "junctions (4)": inflow[model.junctions] / LITRE == last.given.demand / LITRE,
             "pipes, pumps, open valves (6), (8), (10)": head_loss[is_open] == link_law[is_open],
-            # A closed link leaves its two ends apart. EPANET's tiny leak keeps their heads defined.
-            "closed links": flow[is_closed] / LITRE == LEAK * head_loss[is_closed] / LITRE,
+            "closed links": flow[is_closed] / LITRE == leak[is_closed] / LITRE,
             "active PRVs (12)": head[model.held][prv_active] == set_head[prv_active],
             "active FCVs (14)": flow[fcvs][fcv_active] == set_flow[fcv_active],
             "tank tops (16a)": level[:, 1:] <= bounds.top[:, None],
@@ -148,7 +152,7 @@ class GeometricProgram:
             # An inexact solution is still a step, and the true equations will judge it.
             with warnings.catch_warnings(action="ignore"):
                 if program.is_qp():
-                    program.solve(cp.PIQP)
+                    program.solve(cp.PIQP, **PIQP_OPTIONS)
                 else:  # the printed objective has exponentials
                     program.solve(cp.CLARABEL, accept_unknown=True)
         except cp.SolverError:

@@ -145,6 +145,8 @@ class PublishedPlanner:
 
         empty = cp.pos(self.predictor.storage.bottom[:, None] - level)
         broken = cp.sum(cp.neg(z)) + (program.broken_bounds + cp.sum(empty + program.spill)) / FOOT
+        if (self.bounds.least_setting == self.bounds.most_setting).all():
+            return broken  # with nothing to adjust, the constraints alone fix every head and flow
         tie_break = cp.sum_squares(program.setting - last.setting)
         weight = self.settings.smoothness_weight
         return safety + weight * smoothness + SOFT_BOUND * broken + TIE_BREAK * tie_break

@@ -16,13 +16,10 @@ from referee import replay
 from studies import GRAVITY, both, eventful, network
 
 import wdnlab
-from wdnlab.plots import solvers
 from wdnlab.network.network import Network
 from wdnlab.plots import solvers
 from wdnlab.study import save
-from wdnlab.plots import solvers
 from wdnlab.study.packing import pack, unpack
-from wdnlab.plots import solvers
 from wdnlab.study.save import Study, open_study, save_study, study_from_bytes, study_to_bytes
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "version-1.wdnlab"

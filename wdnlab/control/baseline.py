@@ -1,4 +1,8 @@
-"""What a controller learns of a network before its first step, from the model and the rules."""
+"""What a controller learns of a network before its first step.
+
+The baseline is the same scenario run under the file's own rules. It tells how large the flows and
+the bill usually are, and what stored water is worth.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +11,33 @@ import numpy as np
 from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import RUNNING
 from wdnlab.hydraulics.combinations import average_day
-from wdnlab.hydraulics.linear import Linear
+from wdnlab.hydraulics.linear import BlockDiagonal, Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
-from wdnlab.network.units import HOUR, Array
+from wdnlab.hydraulics.window import Schedule, Window
+from wdnlab.network.orders import State
+from wdnlab.network.units import DAY, HOUR, Array
 
 #: Drives seldom go below this relative speed, and a valve below this openness is all but shut.
 LEAST_SPEED, LEAST_OPENNESS = 0.3, 0.05
 #: A running pump is not slowed below this share of its design flow, at which it would overheat.
 LEAST_FLOW = 0.15
+#: Plans aim this many metres above a pressure limit, to cover the error of the model.
+PRESSURE_CLEARANCE = 0.03
+#: Where the rules only just keep a limit, plans aim this many metres below what the rules reached.
+#: A plan that does just what they did must not look like a violation.
+ROUNDING = 0.01
+#: The speeds tried for each variable drive. They are 0.025 apart.
+TRIAL_SPEEDS = 29
+#: A pump that the rules never run still counts this much, as a share of the day, in valuing water.
+STANDBY_SHARE = 0.02
+#: Tanks that always fill together cannot be valued apart. Singular values below this share of the
+#: largest are left out, which gives such tanks a common value.
+ALIKE_TANKS = 0.03
+#: A rule guards a safety level if it acts within this many metres of it.
+GUARDED = 0.05
+#: Such a tank may pass its safety level by this many metres: enough to let the rule act.
+BACK_OFF = 0.08
 
 
 def setting_range(problem: Problem) -> tuple[Array, Array]:
@@ -28,7 +50,7 @@ def setting_range(problem: Problem) -> tuple[Array, Array]:
 def make_predictor(problem: Problem) -> Predictor:
     """The prediction model, aiming a little above each pressure limit where the rules show room."""
     limit, history = problem.min_pressure, problem.history
-    aim = np.clip(history.lowest_pressure - 0.01, limit - 0.01, limit + 0.03)
+    aim = np.clip(history.lowest_pressure - ROUNDING, limit - ROUNDING, limit + PRESSURE_CLEARANCE)
     controls = [link.id for link in problem.pumps] + [link.id for link in problem.valves]
     adjustable = np.r_[problem.variable, np.ones(len(problem.valves), dtype=bool)]
     return Predictor(problem.network, controls, adjustable, aim, history.level)
@@ -37,15 +59,33 @@ def make_predictor(problem: Problem) -> Predictor:
 def rules_schedule(
     problem: Problem, predictor: Predictor, edges: Array
 ) -> tuple[Array, Trajectory]:
-    """The driven pumps' run fractions under the rules, repeated if need be, and the levels they gave."""
+    """What the rules did in some slots. Past the end of their run, it starts again.
+
+    Args:
+        problem: The run's problem.
+        predictor: Its prediction model.
+        edges: The slots' boundaries in seconds.
+
+    Returns:
+        The run fractions as (slots, driven pumps), and the tank levels.
+    """
     history = problem.history
-    known = (
-        np.arange(max(int(history.time[-1]) // problem.step, 1) + 1).astype(float) * problem.step
-    )
-    slots = (edges[:-1] // problem.step).astype(int) % (len(known) - 1)
+    recorded = max(int(history.time[-1]) // problem.step, 1)
+    known = np.arange(recorded + 1.0) * problem.step
+    slots = (edges[:-1] // problem.step).astype(int) % recorded
     run_fraction = history.means(np.sign(history.speed[:, problem.driven]), known)[slots]
     levels = history.at(history.level, known)[np.r_[slots, slots[-1] + 1]]
     return run_fraction, Trajectory(edges, predictor.storage.level(levels))
+
+
+def rules_day(problem: Problem, predictor: Predictor, state: State) -> Linear:
+    """The model of a day from ``state``, about the rules' running times at economical speeds."""
+    edges = state.time + np.arange(0.0, DAY + 1, problem.step)
+    run_fraction, levels = rules_schedule(problem, predictor, edges)
+    setting = np.tile(resting_settings(problem, predictor), (len(run_fraction), 1))
+    schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting)
+    window = Window(problem.network, state, edges)
+    return predictor.linearise(window, schedule, levels, None, run_fractions=True)
 
 
 def resting_settings(problem: Problem, predictor: Predictor) -> Array:
@@ -54,52 +94,60 @@ def resting_settings(problem: Problem, predictor: Predictor) -> Array:
 
 
 def economical_speeds(problem: Problem, predictor: Predictor) -> Array:
-    """Each pump's speed of least energy per m³ on an average day, at half its flow or more."""
+    """Each pump's speed of least energy per m³ on an average day.
+
+    Only speeds that give half the full flow or more, and lose no pressure, are considered.
+    """
     model, history = predictor.model, problem.history
-    speeds = problem.full_speed.copy()
-    pumps = np.flatnonzero(problem.variable)
+    speeds, pumps = problem.full_speed.copy(), np.flatnonzero(problem.variable)
     if not len(pumps):
         return speeds
-    trials = np.linspace(speeds[pumps], LEAST_SPEED, 29).T
+    trials = np.linspace(speeds[pumps], LEAST_SPEED, TRIAL_SPEEDS).T  # (pumps, speeds), full first
+
+    # One snapshot for each trial, with the other pumps running as they usually do.
     given = average_day(model, history.level.mean(axis=0), trials.size)
-    rows, columns = predictor.switched[pumps].repeat(trials.shape[1]), np.arange(trials.size)
     usual = np.median(history.speed, axis=0)[:, None]
     given.open[model.laws.pumps], given.setting[model.laws.pumps] = usual > 0, usual
-    given.open[rows, columns], given.setting[rows, columns] = True, trials.ravel()
+    link, snapshot = predictor.switched[pumps, None], np.arange(trials.size).reshape(trials.shape)
+    given.open[link, snapshot], given.setting[link, snapshot] = True, trials
     solution = model.solve(given, tolerance=1e-3)
-    flow = solution.flow[rows, columns].reshape(trials.shape)
-    power = model.power(given, solution)[0][rows - model.laws.pumps.start, columns].reshape(
-        trials.shape
-    )
-    deficit = predictor.outputs.values(given, solution, np.zeros((1, 1)))[:, -1].reshape(
-        trials.shape
-    )
-    sound = (flow > np.maximum(flow[:, :1] / 2, 1e-6)) & (deficit <= deficit[:, :1] + 0.01)
+
+    flow = solution.flow[link, snapshot]
+    power = model.power(given, solution)[0][link - model.laws.pumps.start, snapshot]
+    outputs = predictor.outputs.values(given, solution, price=np.zeros((1, 1)))
+    deficit = outputs[snapshot, predictor.layout.deficit]
+    sound = (flow > np.maximum(flow[:, :1] / 2, 1e-6)) & (deficit <= deficit[:, :1] + ROUNDING)
     best = np.where(sound, power / np.maximum(flow, 1e-6), np.inf).argmin(axis=1)
     speeds[pumps] = trials[np.arange(len(pumps)), best]
     return speeds
 
 
 def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Array:
-    """What a metre in each tank is worth: the cost of replacing it in the next-cheapest hour.
+    """The money that a metre in each tank is worth: the cost of pumping it again.
 
-    A pump that is needed for a third of the day will use its cheapest third, and any more water
-    must come from the hour after those, or with ``cheapest``, at best from the cheapest hour.
-    ``day`` is a day's model about the rules' schedule.
+    A pump that is needed for a third of the day will use the cheapest third, so any more water
+    must come from the next-cheapest hour. Each pump gives one equation: the value of the water
+    that it adds to the tanks equals that cost. The equations are solved by least squares.
+
+    Args:
+        problem: The run's problem.
+        day: The model of ``rules_day``.
+        cheapest: Value the water at its cost in the cheapest hour instead.
     """
-    effects, layout = day.per_slot(day.by_run_fraction), day.layout  # slots × outputs × pumps
+    effects, layout = day.per_slot(day.by_run_fraction), day.layout  # (slots, outputs, pumps)
     rows, prices = [], []
     for pump, share in enumerate(usage(problem)):
-        pumped = effects[:, layout.flows.start + pump, pump] * HOUR
-        if (works := pumped > max(0.1 * pumped.max(), 1e-3)).any():
-            costs = effects[works, layout.cost, pump] / pumped[works]
+        pumped = effects[:, layout.flows.start + pump, pump] * HOUR  # m³ in each slot
+        works = pumped > max(pumped.max() / 10, 1e-3)  # the slots in which it can lift its water
+        if works.any():
+            cost_of_a_m3 = effects[works, layout.cost, pump] / pumped[works]
             stored = effects[works, layout.rise, pump].sum(axis=0) * day.storage.area
-            weight = share + 0.02  # a standby pump says little of the price of water
+            weight = share + STANDBY_SHARE
             rows.append(weight * stored / pumped[works].sum())
-            prices.append(weight * np.quantile(costs, 0 if cheapest else share))
+            prices.append(weight * np.quantile(cost_of_a_m3, 0 if cheapest else share))
     if not rows or not layout.tanks:
         return np.zeros(layout.tanks)
-    per_m3 = np.linalg.lstsq(np.array(rows), np.array(prices), rcond=0.03)[0]
+    per_m3 = np.linalg.lstsq(np.array(rows), np.array(prices), rcond=ALIKE_TANKS)[0]
     return np.asarray(np.maximum(per_m3, 0) * day.storage.area)
 
 
@@ -112,23 +160,19 @@ def usage(problem: Problem) -> Array:
 def reserve(day: Linear) -> Array:
     """The metres that each tank would fall if the pumps rested for half of a day."""
     rise = day.layout.rise
-    resting = (
-        day.totals[:, rise]
-        - (day.per_slot(day.by_run_fraction)[:, rise] @ day.schedule.run_fraction[..., None])[
-            ..., 0
-        ]
-    )
-    return np.asarray(np.maximum(-resting.sum(axis=0), 0) / 2)
+    rise_by_run_fraction = BlockDiagonal(day.per_slot(day.by_run_fraction)[:, rise])
+    rise_at_rest = day.totals[:, rise] - rise_by_run_fraction @ day.schedule.run_fraction
+    return np.asarray(np.maximum(-rise_at_rest.sum(axis=0), 0) / 2)
 
 
-def guarded(problem: Problem, predictor: Predictor) -> Array:
-    """How far to relax each safety level that a rule on an undriven link already sits on.
+def back_off(problem: Problem, predictor: Predictor) -> Array:
+    """The metres by which to relax each safety level that a rule on an undriven link guards.
 
     Such a tank falls to its trigger level whatever the pumps do, and it would be money wasted to
     keep it the usual clearance above.
     """
-    safety, back_off = predictor.storage.level(problem.safety), np.zeros(len(problem.safety))
+    safety, metres = predictor.storage.level(problem.safety), np.zeros(len(problem.safety))
     for threshold in predictor.follower.thresholds:
-        if not threshold.above and abs(threshold.level - safety[threshold.tank]) < 0.05:
-            back_off[threshold.tank] = 0.08
-    return back_off
+        if not threshold.above and abs(threshold.level - safety[threshold.tank]) < GUARDED:
+            metres[threshold.tank] = BACK_OFF
+    return metres

@@ -111,7 +111,7 @@ class Objective:
         return np.asarray(margin)
 
     def pressure_margins(self, linear: Linear) -> Array:
-        """(steps, junctions at risk): the metres to spare, less what the forecast error may take."""
+        """(steps, junctions at risk): metres to spare, less what the forecast error may take."""
         rows = linear.layout.margins
         at_stake = self.demand_error * np.abs(linear.slope[:, rows, -1])
         return np.asarray(linear.outputs[:, rows] - at_stake)
@@ -136,7 +136,9 @@ class Objective:
         total = self.hard * (linear.hours @ lacking + lacking_by_drift.sum())
         for floor in self.floors(linear.steps.slot, self.level_margin(linear)):
             below = np.maximum(floor.levels - linear.levels[1:], 0)
-            z = np.maximum.reduceat(below, linear.steps.first[:-1], axis=0)  # the worst of each slot
+            z = np.maximum.reduceat(
+                below, linear.steps.first[:-1], axis=0
+            )  # the worst of each slot
             total += (floor.weight * (z + z**2)).sum()
         return float(total)
 

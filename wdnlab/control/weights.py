@@ -11,9 +11,18 @@ from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Controller, Problem, horizon_setting, setting
 from wdnlab.errors import InputError
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.orders import State
-from wdnlab.network.units import DAY, HOUR
+from wdnlab.network.units import HOUR
+
+#: The charge for an hour with a metre of pressure lacking, in hours of the bill. No saving
+#: can pay for that.
+HARD = 100.0
+#: The charge for a metre of water that a full tank turns away. It only has to be above zero.
+SPILL = 0.1
+#: The safety weight is scaled to at most this, so that it cannot drown the hard limits.
+MOST_SAFETY = 1e3
+#: A tank that even the rules leave empty keeps this share of its weight, or it would rule the plan.
+GIVEN_UP = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,26 +54,31 @@ def weigh(
     start_weight: float = 0.0,
     demand_error: float = 0.0,
 ) -> Objective:
-    """Scale the weights by a day under the rules."""
-    resting = baseline.resting_settings(problem, predictor)
-    edges = state.time + np.arange(0.0, DAY + 1, problem.step)
-    run_fraction, near = baseline.rules_schedule(problem, predictor, edges)
-    schedule = Schedule(
-        run_fraction, np.zeros(run_fraction.shape, bool), np.tile(resting, (len(run_fraction), 1))
-    )
-    day = predictor.linearise(
-        Window(problem.network, state, edges), schedule, near, None, run_fractions=True
-    )
+    """The objective, with each term scaled by a day under the file's rules.
 
-    effects, hours = np.abs(day.per_slot(day.by_run_fraction)).mean(axis=0), problem.step / HOUR
-    history = problem.history
+    Args:
+        settings: The three weights. Only their ratios matter.
+        problem: The run's problem.
+        predictor: Its prediction model.
+        state: The state from which that day starts.
+        start_weight: What a start is worth, in hours of that pump's running cost.
+        demand_error: The forecast error to keep a margin against, as a share of the demand.
+    """
+    day, history = baseline.rules_day(problem, predictor, state), problem.history
+    hours = problem.step / HOUR
+    # What running each pump does in an average hour, as (outputs, pumps).
+    effects = np.abs(day.per_slot(day.by_run_fraction)).mean(axis=0) / hours
+    running_cost = effects[day.layout.cost]
+    typical_flow = max(effects[day.layout.flows].max(initial=0), 1e-3)  # at least 1 L/s
+
+    # The rules' hourly bill, kept in a sensible range in case they hardly pump or pump absurdly.
     bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
-    running = effects[day.layout.cost] / hours
-    bill = float(np.clip(bill, 0.1 * running.max(initial=0), running.sum())) or 1.0
-    typical_flow = max(effects[day.layout.flows].max(initial=0) / hours, 1e-3)
-    size = np.maximum(effects[day.layout.cost] / bill, 0.01 * hours)
-    # Only the ratios of the weights matter.
-    scale = max(settings.cost_weight, settings.smoothness_weight, settings.safety_weight / 1e3)
+    bill = float(np.clip(bill, running_cost.max(initial=0) / 10, running_cost.sum())) or 1.0
+    share_of_bill = np.maximum(running_cost / bill, 0.01)  # even a free pump needs a size
+
+    scale = max(
+        settings.cost_weight, settings.smoothness_weight, settings.safety_weight / MOST_SAFETY
+    )
     cost_weight = settings.cost_weight / scale
     safety, value = predictor.storage.level(problem.safety), baseline.water_value(problem, day)
     given_up = predictor.stands_empty & (problem.safety <= predictor.storage.bottom + 0.01)
@@ -72,18 +86,18 @@ def weigh(
         safety=settings.safety_weight / scale,
         smoothness=settings.smoothness_weight / scale / typical_flow**2,
         cost=cost_weight / bill,
-        hard=100.0,
-        spill=0.1,
-        storage=predictor.storage,
-        slot_hours=hours,
-        start=start_weight * cost_weight * size / hours,
-        size=size * max(cost_weight, 0.1),
+        hard=HARD,
+        spill=SPILL,
+        start=start_weight * cost_weight * share_of_bill,
+        size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight
         safety_levels=safety,
-        firmness=np.where(given_up, 1e-3, 1.0),
-        back_off=baseline.guarded(problem, predictor),
+        firmness=np.where(given_up, GIVEN_UP, 1.0),
+        back_off=baseline.back_off(problem, predictor),
         water_value=value,
         useful=safety + baseline.reserve(day),
         surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),
         demand_error=demand_error,
         controls=predictor.controls,
+        storage=predictor.storage,
+        slot_hours=hours,
     )

@@ -11,13 +11,13 @@ from wdnlab.control import PeriodicMPC, PublishedGPMPC, Rules
 from wdnlab.control.csp import examples
 from wdnlab.control.gp import monomials
 from wdnlab.control.gp.point import FullWindow
-from wdnlab.course import literal
 from wdnlab.control.periodic import run_on_model
+from wdnlab.course import literal
 from wdnlab.epanet.plant import Plant
 from wdnlab.errors import InputError
+from wdnlab.hydraulics.laws import Tangents
 from wdnlab.hydraulics.model import Model
 from wdnlab.hydraulics.snapshot import initial_conditions
-from wdnlab.hydraulics.laws import Tangents
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import HOUR
 from wdnlab.study.load import load

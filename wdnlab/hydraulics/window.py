@@ -1,7 +1,8 @@
 """A prediction window, the pump schedule over it, and the hydraulic steps into which that cuts it.
 
-A pump may run for part of a slot, so a slot is cut wherever something switches. Between cuts
-nothing changes: each hydraulic step is one hydraulic snapshot, just as in EPANET.
+A *slot* is one control step of the window. A pump may run for part of a slot, so a slot is cut
+wherever something switches. Each piece is a *hydraulic step*: nothing changes within it, so it is
+one snapshot of the network, just as in EPANET.
 """
 
 from __future__ import annotations
@@ -14,6 +15,11 @@ from wdnlab.hydraulics.columns import Columns
 from wdnlab.network.network import Network
 from wdnlab.network.orders import State
 from wdnlab.network.units import HOUR, Array, Indices, Mask
+
+#: The first slot follows patterns of down to five minutes in the hour.
+MOST_PATTERN_STEPS = 12
+#: Flows change slowly with the levels, so four snapshots stand for any finer steps of EPANET's.
+MOST_HYDRAULIC_STEPS = 4
 
 
 def shifted_slots(began: float, slots: int, edges: Array, *, cyclic: bool = False) -> Indices:
@@ -30,10 +36,23 @@ def shifted_slots(began: float, slots: int, edges: Array, *, cyclic: bool = Fals
 
 
 class Window:
-    """The measured state and the forecast, by cells.
+    """The measured state and the forecast.
 
-    A cell is a slot, except that the first slot, which will really be run, is divided as finely
-    as the file's patterns and time steps need.
+    The forecast has a column for each *pattern step*. That is a slot, except that the first slot,
+    which will really be run, is divided as finely as the file's patterns and time steps need.
+
+    Args:
+        network: The network, with its forecast demand and its prices.
+        state: What was measured as the window begins.
+        edges: The boundaries of the slots, in seconds.
+
+    Attributes:
+        step, hours: The length of a slot, in seconds and in hours.
+        cuts: Where the first slot is divided, as fractions of it.
+        demand: (junctions, pattern steps), in m³/s.
+        source_heads: (reservoirs, pattern steps), in metres.
+        price: (pumps, pattern steps), of a kWh.
+        levels: (tanks,): the measured levels in metres.
     """
 
     def __init__(self, network: Network, state: State, edges: Array) -> None:
@@ -41,8 +60,9 @@ class Window:
         self.slots, self.step = len(edges) - 1, float(edges[1] - edges[0])
         self.hours = self.step / HOUR
         times = network.times
-        parts = max(self.step // times.pattern_step, min(self.step // times.hydraulic_step, 4), 1)
-        parts = int(min(parts, 12))
+        for_patterns = min(self.step // times.pattern_step, MOST_PATTERN_STEPS)
+        for_hydraulics = min(self.step // times.hydraulic_step, MOST_HYDRAULIC_STEPS)
+        parts = int(max(for_patterns, for_hydraulics, 1))
         self.cuts = np.arange(1, parts) / parts
         self.pattern_edges = np.concatenate(
             [edges[:1], edges[0] + self.step * self.cuts, edges[1:]]
@@ -55,16 +75,18 @@ class Window:
 
 @dataclass(frozen=True)
 class Switching(Columns):
-    """Links that switch at most once a slot: slots × links, and before/after on a first axis."""
+    """Links that switch at most once a slot: (slots, links)."""
 
     at: Array  #: when, as a fraction of the slot
-    open: Mask
-    setting: Array
+    open: Mask  #: (2, slots, links): before the switch, and after it
+    setting: Array  #: the same shape
 
     def moved_on(self, slots: Indices) -> Switching:
+        """The same switches in a later window, given ``shifted_slots``."""
         return Switching(self.at[slots], self.open[:, slots], self.setting[:, slots])
 
     def share_open(self) -> Array:
+        """(slots, links): the share of each slot for which a link is open."""
         return np.asarray(self.at * self.open[0] + (1 - self.at) * self.open[1])
 
 
@@ -79,13 +101,15 @@ class Schedule:
     @classmethod
     def whole_slots(cls, on: Mask, setting: Array) -> Schedule:
         """A schedule in which each pump is on or off for the whole of each slot."""
-        return cls(1.0 * on, np.zeros(on.shape, dtype=bool), setting)
+        return cls(on.astype(float), np.zeros(on.shape, dtype=bool), setting)
 
     @property
     def speed(self) -> Array:
+        """(slots, pumps): the pumps' part of ``setting``."""
         return self.setting[:, : self.run_fraction.shape[1]]
 
     def switching(self) -> Switching:
+        """The same schedule as one switch of each control in each slot."""
         at, on = np.ones(self.setting.shape), np.ones((2, *self.setting.shape), dtype=bool)
         pumps = slice(0, self.run_fraction.shape[1])
         at[:, pumps] = np.where(self.late, 1 - self.run_fraction, self.run_fraction)
@@ -95,23 +119,26 @@ class Schedule:
 
 @dataclass(frozen=True)
 class HydraulicSteps:
-    slot: Indices
-    pattern_step: Indices
+    """The pieces of a window in which no link switches and the forecast does not change."""
+
+    slot: Indices  #: of each hydraulic step
+    pattern_step: Indices  #: of each hydraulic step
     time: Array  #: the boundaries, in seconds
     first: Indices  #: each slot's first hydraulic step, and at the end their number
-    after: Indices  #: slots × links: the first hydraulic step after the link's switch
-    open: Mask  #: links × hydraulic steps
-    setting: Array
+    after: Indices  #: (slots, links): the first hydraulic step after the link's switch
+    open: Mask  #: (links, hydraulic steps)
+    setting: Array  #: the same shape
 
 
 def cut(window: Window, switching: Switching) -> HydraulicSteps:
-    """Cut the window at each cell's edge and each switch."""
+    """Cut the window at the edge of each pattern step, and at each switch."""
     slots = window.slots
+    # List the cuts: the slots' beginnings, then the first slot's divisions, then the switches.
     slot_of, link = np.nonzero((switching.at > 0) & (switching.at < 1))
     slot = np.concatenate([np.arange(slots), np.zeros(len(window.cuts), np.intp), slot_of])
     at = np.concatenate([np.zeros(slots), window.cuts, switching.at[slot_of, link]])
-    order = np.lexsort((at, slot))
-    place = np.argsort(order)
+    order = np.lexsort((at, slot))  # in time
+    place = np.argsort(order)  # the hydraulic step that begins at each cut
     first = np.append(place[:slots], len(order))
     after = np.where(switching.at <= 0, first[:-1, None], first[1:, None])
     after[slot_of, link] = place[slots + len(window.cuts) :]

@@ -71,7 +71,9 @@ def draw_window(
     _iterates(level, run, hours, levels[len(every) :], [tank.id for tank in tanks])
 
 
-def _grid(panel: theme.Panel, hours: Any, pumps: list[str], iterate: IterateTrace, colour: str) -> None:
+def _grid(
+    panel: theme.Panel, hours: Any, pumps: list[str], iterate: IterateTrace, colour: str
+) -> None:
     run_fraction, speed = np.transpose(iterate["run_fraction"]), np.transpose(iterate["speed"])
     off = theme.faded(theme.NEUTRAL, 0.16)
     words = [

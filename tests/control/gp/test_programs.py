@@ -60,7 +60,9 @@ def hourly(feature):
 def test_the_reduced_program_has_the_solution_of_the_full_size_one(name, off):
     """Both are taken about the same iterate, with the same bounds and proximal weights."""
     slots = 6
-    state, forecast = first_window(hourly(name) if name in hills.FEATURES else wdnlab.load(name), slots)
+    state, forecast = first_window(
+        hourly(name) if name in hills.FEATURES else wdnlab.load(name), slots
+    )
     problem = forecast.problem
     planner = wdnlab.GPMPC(horizon=slots, smoothness_weight=0.1).start(problem)
     window, predictor = planner.window(state, forecast), planner.predictor

@@ -232,8 +232,8 @@ class FullWindow:
         schedule = Schedule.whole_slots(on, setting)
         ruled = predictor.expect_rules(window, schedule, Trajectory(window.edges, levels))
         links, first_half = predictor.switched[len(self.controls) :], ruled.at > 0.5
-        given.open[links] = np.where(first_half, *ruled.open).T
-        given.setting[links] = np.where(first_half, *ruled.setting).T
+        given.open[links] = np.where(first_half, ruled.open[0], ruled.open[1]).T
+        given.setting[links] = np.where(first_half, ruled.setting[0], ruled.setting[1]).T
 
         # EPANET shuts the inlet of a full tank. One that only touches its top is left to the spill.
         full = (levels[:-1] >= self.bounds.top - HEAD_TOLERANCE) & ~predictor.storage.overflows

@@ -156,7 +156,7 @@ class Search:
         return self.warm_starts.get(m) or (self.probes[-1].result if self.probes else None)
 
     def safe_slots(self, last: Iterate | None) -> Mask:
-        """Line 9, as (slots, tanks). It is judged with all pumps on, so that it does not flicker."""
+        """Line 9, as (slots, tanks). Judging it with all pumps on keeps it from flickering."""
         if not self.probes:
             return np.ones((len(self.record.price), len(self.problem.safety)), dtype=bool)
         return ~self.all_on.violations.unsafe()

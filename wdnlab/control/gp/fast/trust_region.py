@@ -103,7 +103,7 @@ def integrality_penalty(run_fraction: Array, proximal_weight: Array) -> Array:
 def _settings(
     problem: Problem, predictor: Predictor, weights: Objective, linear: Linear
 ) -> tuple[Array, Array, Array]:
-    """(slots, adjustable): the least and greatest change of each setting, and its proximal weight."""
+    """(slots, adjustable): each setting's least and greatest change, and its proximal weight."""
     adjustable, pumps = predictor.adjustable, len(problem.pumps)
     is_pump = adjustable < pumps
     setting = linear.schedule.setting[:, adjustable]

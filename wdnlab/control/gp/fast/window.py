@@ -11,7 +11,7 @@ from wdnlab.control.gp.fast.trust_region import trust_region
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import StartLimit, align
+from wdnlab.control.pumps import SHORTEST, StartLimit, align
 from wdnlab.control.violations import Violations
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
@@ -19,8 +19,6 @@ from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Switching, Window, shifted_slots
 from wdnlab.network.units import Array, Mask
 
-#: A run or a rest shorter than this share of a slot is not worth a switch.
-SHORTEST = 0.01
 #: A pump may wait for the end of a slot only if its tanks have this many metres to spare.
 ROOM_TO_WAIT = 0.05
 
@@ -84,7 +82,7 @@ class ReducedWindow:
         goes_on = self._probing and self._probing[0] is last and (self._probing[1] == on).all()
         start = self.warm_start(last)
         if not goes_on:
-            start = replace(start, run_fraction=1.0 * on, late=None)
+            start = replace(start, run_fraction=on.astype(float), late=None)
         if not len(self.predictor.adjustable):
             iterate = self.evaluate(start)
         else:
@@ -178,7 +176,7 @@ class ReducedWindow:
         )
 
     def _runnable(self, start: WarmStart) -> Schedule:
-        """The nearest schedule with no tiny run or rest, no pump out of service, no start too many."""
+        """The nearest schedule with no tiny run or rest, no run in an outage, no extra start."""
         run_fraction = np.where(start.run_fraction > 1 - SHORTEST, 1, start.run_fraction)
         run_fraction = run_fraction * (self.available & (run_fraction >= SHORTEST))
         levels = start.levels.at(self.window.edges[:-1])

@@ -165,7 +165,7 @@ def reserve(day: Linear) -> Array:
     return np.asarray(np.maximum(-rise_at_rest.sum(axis=0), 0) / 2)
 
 
-def back_off(problem: Problem, predictor: Predictor) -> Array:
+def guarded(problem: Problem, predictor: Predictor) -> Array:
     """The metres by which to relax each safety level that a rule on an undriven link guards.
 
     Such a tank falls to its trigger level whatever the pumps do, and it would be money wasted to

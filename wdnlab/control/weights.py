@@ -92,7 +92,7 @@ def weigh(
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight
         safety_levels=safety,
         firmness=np.where(given_up, GIVEN_UP, 1.0),
-        back_off=baseline.back_off(problem, predictor),
+        back_off=baseline.guarded(problem, predictor),
         water_value=value,
         useful=safety + baseline.reserve(day),
         surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),

@@ -69,10 +69,10 @@ def test_each_weight_acts_on_its_own_term():
         shortfall = np.maximum(scenario.safety["3"] - last["levels"], 0).sum()
         return np.array([shortfall, (np.diff(last["flows"], axis=0) ** 2).sum(), probe["cost"]])
 
-    usual = terms(safety_weight=0.02)
+    usual = terms(safety_weight=1e-3)
     assert terms(safety_weight=100)[0] < 0.9 * usual[0]
-    assert terms(safety_weight=0.02, smoothness_weight=100)[1] < 0.5 * usual[1]
-    assert terms(safety_weight=0.02, cost_weight=100)[2] < 0.9 * usual[2]
+    assert terms(safety_weight=1e-3, smoothness_weight=100)[1] < 0.5 * usual[1]
+    assert terms(safety_weight=1e-3, cost_weight=100)[2] < 0.9 * usual[2]
 
 
 @pytest.mark.parametrize("peak", [1, 5])

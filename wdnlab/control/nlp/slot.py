@@ -155,7 +155,7 @@ class Slot:
         )
         charges = [
             objective(terms),
-            ca.dot(data["spill_price"], v["spill"]),
+            self._spill_charge(),
             OUT_OF_BAND * _total(v["out_of_band"]),
             WANDERING * (ca.sumsqr(v["settings"] - data["settings"]) + v["worst"]),
             IDLE_RUNNING * self.hours * _total(run_fraction),
@@ -203,6 +203,16 @@ class Slot:
         at_end = tangents @ ca.vertcat(1, v["levels"], v["settings"])
         lack = ca.dot(weights, data["lacks"]) + v["worst"] - data["worst"]
         return [at_start + v["worst"], at_end + v["worst"], v["lack"] - lack]
+
+    def _spill_charge(self) -> Symbol:
+        """Only a full tank turns water away, so spill is charged by the room that is left.
+
+        ``spill_price`` has the room along the anchor. The room at the iterate counts too, or the
+        program would pass water on from a tank and then let that tank fall.
+        """
+        spill, room = self.variables["spill"], self.predictor.storage.top - self.variables["levels"]
+        saddle = ca.dot(spill - self._here(spill), room - self._here(room))
+        return ca.dot(self.data["spill_price"], spill) + FALSE_SPILL * (ca.dot(spill, room) - saddle)
 
     def _proximal_term(self) -> Symbol:
         """A term with no value and no gradient, whose curvature shortens IPOPT's steps."""

@@ -72,7 +72,7 @@ def anytown(path: str) -> None:
     )  # fmt: skip
     for starts, optimum in OPTIMA.items():
         controller = wdnlab.IntegerMPC(
-            daily_cycle=True, max_starts=starts, switch_weight=0, gap=0.001, time_limit=10
+            daily_cycle=True, max_starts=starts, switch_weight=0, gap=0.001
         )
         run = wdnlab.simulate(scenario, controller)
         result, on = referee.replay(run.to_inp()), run.record.speed > 0

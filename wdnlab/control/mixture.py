@@ -24,9 +24,6 @@ from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Switching, Window, shifted_slots
 from wdnlab.network.units import HOUR, Array, Mask
 
-#: EPANET acts the moment that a trigger level is touched, and a level also moves within a step.
-#: So a plan keeps clear by the movement that this share of the rules' own steps stay within.
-USUAL_MOVEMENT = 0.75
 #: Two timetables are the same option if no switch differs by more than this share of a slot.
 SAME_TIME = 0.1
 
@@ -105,7 +102,9 @@ class Mixer:
         history = problem.history
         times = np.arange(0.0, history.time[-1] + problem.step, problem.step)
         movement = np.abs(np.diff(history.at(history.level, times), axis=0))
-        self._margin = np.quantile(movement, USUAL_MOVEMENT, axis=0)
+        # EPANET acts the moment that a trigger level is touched, and a level also moves within a
+        # step. So a held link's triggers are kept a usual step's movement away.
+        self._margin = np.median(movement, axis=0)
 
     def as_rules(self, edges: Array) -> Mixture:
         """What the rules did, as the plan from which the first window starts."""

@@ -4,7 +4,7 @@ Each pump runs until its volume is delivered. Pumps in parallel or in series cha
 flow, so the running times are found together, by Gauss-Newton steps on the hydraulic model. Each
 part-step run is then tried at the other end of the step, where it may overlap less with a
 competing pump, overlap more with the pump that feeds it, or leave no moment without pressure. Only
-if pressure is still lacking are the flows themselves given up for it.
+if pressure is still lacking, or a tank would end too low, are the flows themselves given up.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from wdnlab.control import baseline
+from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Plan, Prediction, Problem, Trace
 from wdnlab.control.pumps import align, running_now, snap
 from wdnlab.control.violations import lacking_pressure, violations
@@ -28,9 +29,9 @@ from wdnlab.network.units import HOUR, Array, Mask
 
 #: A lack of pressure of fewer metres than this is within the model's error, and is let pass.
 SLIGHT = 0.1
-#: The fit's weights, against an error of one pump's whole flow. A metre of pressure outranks any
-#: flow. A change of run fraction is nearly free, and a speed changes only if that is not enough.
-PRESSURE_WEIGHT, RUN_WEIGHT, SPEED_WEIGHT = 10.0, 0.02, 0.1
+#: The fit's weights, against an error of one pump's whole flow. A metre of pressure or of level
+#: outranks any flow. A change of run fraction is nearly free, and a speed changes only if need be.
+METRE_WEIGHT, RUN_WEIGHT, SPEED_WEIGHT = 10.0, 0.02, 0.1
 #: The most by which a speed falls, and rises, in one Gauss-Newton step. A pump that slows too
 #: much stalls, and then gives no slope by which to find the way back.
 SLOWER, FASTER = 0.03, 0.15
@@ -61,6 +62,20 @@ class Delivery:
         return Plan(self.orders, self.valves, prediction, trace, warning=self.warning)
 
 
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """What is wanted of a step. The fields are the arguments of ``Scheduler.deliver``."""
+
+    flows: Array
+    settings: Array
+    floor: Array | float
+
+    def too_low(self, linear: Linear) -> Array:
+        """(tanks,): the metres below the floor at the end, or on the way if it began above."""
+        on_the_way = np.minimum(self.floor, linear.levels[0]) - linear.levels.min(axis=0)
+        return np.asarray(np.maximum(self.floor - linear.levels[-1], on_the_way))
+
+
 class Scheduler:
     """Delivers mean flows through the driven pumps. Make one for a run.
 
@@ -78,7 +93,7 @@ class Scheduler:
         self.rated = rated[problem.driven]
         self.unit = float(self.rated.max(initial=0.005))
 
-    def follow(self, state: State, schedule: Schedule, flows: Array) -> Delivery:
+    def follow(self, state: State, schedule: Schedule, flows: Array, floor: Array) -> Delivery:
         """Deliver the first slot of a controller's schedule and its (slots, controls) flows."""
         flows = flows[:, : len(self.rated)]
         return self.deliver(
@@ -87,6 +102,7 @@ class Scheduler:
             upcoming=flows[1] if len(flows) > 1 else None,
             run_fraction=schedule.run_fraction[0],
             settings=schedule.setting[0],
+            floor=floor,
         )
 
     def deliver(
@@ -97,6 +113,7 @@ class Scheduler:
         upcoming: Array | None = None,
         run_fraction: Array | None = None,
         settings: Array | None = None,
+        floor: Array | float = -np.inf,
     ) -> Delivery:
         """Orders that deliver ``flows`` as nearly as the pumps and the pressure allow.
 
@@ -107,6 +124,8 @@ class Scheduler:
             run_fraction: (pumps,): an estimate of the share of the step for which each must run.
             settings: (controls,): each pump's preferred speed, then each throttled valve's
                 openness. By default they are ``resting``.
+            floor: (tanks,): the level in metres that the controller means to keep. It includes
+                the controller's clearance, which the step may use up.
         """
         problem = self.problem
         window = Window(problem.network, state, state.time + np.array([0.0, problem.step]))
@@ -117,59 +136,60 @@ class Scheduler:
         both = np.array([now, then])
         joined = align(both, running_now(state, problem.pumps), np.ones(both.shape, bool))[:1]
 
-        def fit(schedule: Schedule, mind_pressure: bool) -> Linear:
-            return self._fit(window, schedule, flows, settings, mind_pressure)
-
-        best = fit(Schedule(now[None], joined, settings[None]), False)
+        request = _Request(flows, settings, floor)
+        best = self._fit(window, Schedule(now[None], joined, settings[None]), request, False)
         bill = max(abs(best.cost), 1e-9)
 
         def badness(linear: Linear) -> float:
-            return self._faults(linear, flows, joined) + linear.cost / bill
+            return self._faults(linear, request, joined) + linear.cost / bill
 
-        def best_placed(best: Linear, mind_pressure: bool) -> Linear:
+        def best_placed(best: Linear, mind_limits: bool) -> Linear:
             """Try each part-step run at the other end of the step."""
             for pump in range(len(flows)):
                 if 0 < best.schedule.run_fraction[0, pump] < 1:
                     late = best.schedule.late ^ (np.arange(len(flows)) == pump)
-                    moved = fit(replace(best.schedule, late=late), mind_pressure)
-                    best = min(best, moved, key=badness)
+                    moved = replace(best.schedule, late=late)
+                    best = min(best, self._fit(window, moved, request, mind_limits), key=badness)
             return best
 
         if (moved := best_placed(best, False)) is not best:  # one move may make room for another
             best = best_placed(moved, False)
-        if lacking_pressure(best)[0]:
-            best = min(best, fit(best.schedule, True), key=badness)
+        if lacking_pressure(best)[0] or (request.too_low(best) > 2 * CLEARANCE).any():
+            best = min(best, self._fit(window, best.schedule, request, True), key=badness)
             best = best_placed(best, True)
         if not best.around.converged.all():
             raise SolveError("The hydraulic model did not converge for this step.")
         return self._delivery(best)
 
-    def _faults(self, linear: Linear, flows: Array, joined: Mask) -> float:
-        """The charges on a step's broken limits, missed ``flows``, and runs that do not join up."""
-        floor = np.minimum(linear.storage.level(self.problem.safety), linear.levels[0])
-        dip = np.maximum(floor - linear.levels.min(axis=0), 0).sum()
-        missed = (np.abs(linear.mean_flows[0, : len(flows)] - flows) / self.rated).sum()
+    def _faults(self, linear: Linear, request: _Request, joined: Mask) -> float:
+        """The charges on a step's broken limits, missed flows, and runs that do not join up."""
+        too_low = np.maximum(request.too_low(linear) - CLEARANCE, 0).sum()
+        delivered = linear.mean_flows[0, : len(self.rated)]
+        missed = (np.abs(delivered - request.flows) / self.rated).sum()
         spilt = (linear.spill @ linear.storage.area).sum() / (self.unit * self.problem.step)
         starts = (linear.schedule.late != joined).sum()
-        limits = LIMIT_WEIGHT * (_lack(linear) + dip)
+        limits = LIMIT_WEIGHT * (_lack(linear) + too_low)
         return float(limits + FLOW_WEIGHT * (missed + spilt) + START_WEIGHT * starts)
 
     def _fit(
-        self, window: Window, schedule: Schedule, flows: Array, settings: Array, mind_pressure: bool
+        self, window: Window, schedule: Schedule, request: _Request, mind_limits: bool
     ) -> Linear:
         """The run fractions, and if need be the speeds, that best deliver the flows.
 
-        Each run stays at the end of the step at which ``schedule`` has it.
+        Each run stays at the end of the step at which ``schedule`` has it. With ``mind_limits``,
+        a limit that is seen to be broken outranks the flows from then on.
         """
         problem, predictor = self.problem, self.predictor
         variable = np.flatnonzero(problem.variable)
         near = Trajectory(window.edges, np.tile(predictor.storage.level(window.levels), (2, 1)))
         linear = predictor.linearise(window, schedule, near, None, run_fractions=True)
-        short = False  # whether pressure has been seen to lack; it is minded from then on
-        for step in range(MOST_STEPS if len(flows) else 0):
+        short, low_tanks = False, np.zeros(len(window.levels), dtype=bool)
+        for step in range(MOST_STEPS if len(self.rated) else 0):
             problem.report(None)
-            short = short or bool(mind_pressure and lacking_pressure(linear)[0])
-            longer, faster = self._gauss_newton_step(linear, flows, settings, short)
+            if mind_limits:
+                short |= bool(lacking_pressure(linear)[0])
+                low_tanks |= request.too_low(linear) > CLEARANCE
+            longer, faster = self._gauss_newton_step(linear, request, short, low_tanks)
             run_fraction, setting = snap(schedule.run_fraction + longer), schedule.setting.copy()
             speeds = setting[0, variable] + faster
             setting[0, variable] = np.minimum(speeds, problem.full_speed[variable])
@@ -183,11 +203,14 @@ class Scheduler:
         return linear
 
     def _gauss_newton_step(
-        self, linear: Linear, flows: Array, settings: Array, short: bool
+        self, linear: Linear, request: _Request, short: bool, low_tanks: Mask
     ) -> tuple[Array, Array]:
-        """The changes of each run fraction and each variable speed, by bounded least squares."""
+        """The changes of each run fraction and each variable speed, by bounded least squares.
+
+        The pressure counts if it is ``short``, and so do the levels of the ``low_tanks``.
+        """
         problem, layout, hours = self.problem, linear.layout, linear.window.step / HOUR
-        pumps, variable = len(flows), np.flatnonzero(problem.variable)
+        pumps, variable = len(self.rated), np.flatnonzero(problem.variable)
         run_fraction, speed = linear.schedule.run_fraction[0], linear.schedule.speed[0, variable]
 
         # (outputs, run fractions and then speeds): the slopes of the step's mean outputs.
@@ -199,21 +222,23 @@ class Scheduler:
         time_short = linear.hours * (margins.min(axis=1) < 0) / hours
         slopes[layout.deficit, pumps:] = -time_short @ by_speed[worst]
 
-        pressure_weight = PRESSURE_WEIGHT * short
         weights = np.repeat([RUN_WEIGHT, SPEED_WEIGHT], [pumps, len(variable)])
         rows = [
             slopes[layout.flows][:pumps] / self.rated[:, None],
-            pressure_weight * slopes[layout.deficit],
+            METRE_WEIGHT * short * slopes[layout.deficit],
+            METRE_WEIGHT * hours * slopes[layout.rise][low_tanks],
             np.diag(weights),
         ]
         errors = [
-            (flows - linear.mean_flows[0, :pumps]) / self.rated,
-            -pressure_weight * linear.totals[:, layout.deficit] / hours,
-            weights * np.append(np.zeros(pumps), settings[variable] - speed),
+            (request.flows - linear.mean_flows[0, :pumps]) / self.rated,
+            -METRE_WEIGHT * short * linear.totals[:, layout.deficit] / hours,
+            METRE_WEIGHT * request.too_low(linear)[low_tanks],
+            weights * np.append(np.zeros(pumps), request.settings[variable] - speed),
         ]
 
-        # Only a lack of pressure starts a pump that was to rest, and then no pump slows.
-        may_run = problem.available(linear.window.edges)[0] & ((run_fraction > 0) | short)
+        # Only a broken limit starts a pump that was to rest. No pump slows while pressure lacks.
+        wanted = (run_fraction > 0) | short | low_tanks.any()
+        may_run = problem.available(linear.window.edges)[0] & wanted
         slower = np.maximum(baseline.LEAST_SPEED - speed, -SLOWER) * (not short)
         faster = np.minimum(problem.full_speed[variable] - speed, FASTER)
         low, high = np.append(-run_fraction, slower), np.append(may_run - run_fraction, faster)

@@ -17,7 +17,7 @@ from wdnlab.control.csp.zones import zones
 from wdnlab.control.mixture import Mixer, Mixture
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
-from wdnlab.control.scheduling import Delivery, Scheduler
+from wdnlab.control.scheduling import Scheduler
 from wdnlab.control.weights import Weighted, weigh
 from wdnlab.hydraulics.window import Window
 from wdnlab.network.orders import State
@@ -103,7 +103,7 @@ class CSPPlanner:
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         """The paper's Figure 2: tighten, optimise and schedule."""
-        settings, problem, storage = self.settings, self.problem, self.predictor.storage
+        settings, problem = self.settings, self.problem
         window = Window(problem.network, state, forecast.edges)
         if self.objective is None:
             self.objective = weigh(settings, problem, self.predictor, state, settings.start_weight)
@@ -113,17 +113,8 @@ class CSPPlanner:
         if settings.tune and self.front is None:
             self.objective = self._tuned(model, self.objective, bounds)
             result = Program(self.mixer, model, self.objective, bounds).solve()
-        delivery = self._deliver(state, result)
-
-        # The on/off layer has the true hydraulics. If it sees a tank end too low, plan again.
-        reached, planned = storage.level(delivery.levels), result.plan.path.levels[1]
-        floor = np.maximum(problem.safety, bounds.level[:, 0]) if bounds else problem.safety
-        if (reached < np.minimum(planned - CLEARANCE, storage.level(floor))).any():
-            model.inflow[0] += np.minimum(reached - planned, 0)
-            result = Program(self.mixer, model, self.objective, bounds).solve()
-            delivery = self._deliver(state, result)
         self.last = result.plan
-        return self._plan(result, bounds, delivery)
+        return self._plan(state, result, bounds)
 
     def _optimise(
         self, window: Window, objective: Objective, bounds: Bounds | None
@@ -167,13 +158,13 @@ class CSPPlanner:
         self.front = vars(front) | {"weights": 100 * ratios / ratios.max(axis=1, keepdims=True)}
         return weighted(front.weights[front.chosen])
 
-    def _deliver(self, state: State, result: Result) -> Delivery:
-        """Hand the first slot's mean flows to the on/off layer: section 4.5."""
-        return self.scheduler.follow(state, self.mixer.schedule(result.plan), result.flows)
-
-    def _plan(self, result: Result, bounds: Bounds | None, delivery: Delivery) -> Plan:
-        """The orders, with the record for the solver view."""
+    def _plan(self, state: State, result: Result, bounds: Bounds | None) -> Plan:
+        """Hand the first slot's mean flows to the on/off layer (section 4.5), and keep a record."""
         problem, storage, path = self.problem, self.predictor.storage, result.plan.path
+        limit = np.maximum(problem.safety, bounds.level[:, 0]) if bounds else problem.safety
+        floor = np.minimum(storage.level(limit) + CLEARANCE, path.levels[1])
+        schedule = self.mixer.schedule(result.plan)
+        delivery = self.scheduler.follow(state, schedule, result.flows, floor)
         depths = storage.depth(np.maximum(path.levels, storage.bottom))[0]
         trace = {
             "kind": "csp",
@@ -188,4 +179,4 @@ class CSPPlanner:
             "front": self.front,
         }
         problem.report(trace)
-        return delivery.plan(self.mixer.schedule(result.plan), path.time, depths, trace)
+        return delivery.plan(schedule, path.time, depths, trace)

@@ -240,7 +240,8 @@ class Program:
     def plan(self, state: State, solution: Solution, trace: Trace) -> Plan:
         """Hand the first slot's mean flows to the on/off layer."""
         schedule, path = self.mixer.schedule(solution.plan), solution.plan.path
-        delivery = self.scheduler.follow(state, schedule, solution.flows)
+        floor = np.minimum(path.levels[1], self.slot.floor)
+        delivery = self.scheduler.follow(state, schedule, solution.flows, floor)
         depths = self.predictor.storage.depth(path.levels)[0]
         plan = replace(
             delivery.plan(schedule, path.time, depths, trace), converged=solution.converged

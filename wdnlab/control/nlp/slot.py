@@ -212,7 +212,9 @@ class Slot:
         """
         spill, room = self.variables["spill"], self.predictor.storage.top - self.variables["levels"]
         saddle = ca.dot(spill - self._here(spill), room - self._here(room))
-        return ca.dot(self.data["spill_price"], spill) + FALSE_SPILL * (ca.dot(spill, room) - saddle)
+        return ca.dot(self.data["spill_price"], spill) + FALSE_SPILL * (
+            ca.dot(spill, room) - saddle
+        )
 
     def _proximal_term(self) -> Symbol:
         """A term with no value and no gradient, whose curvature shortens IPOPT's steps."""

@@ -20,8 +20,8 @@ import wdnlab
 from wdnlab.study.caveats import judge
 
 HOURS = 24
-#: Past this many nodes the controller looks only so many steps ahead, to save time.
-LARGE, SHORT_HORIZON = 2000, 12
+#: Past so many nodes the controller looks only so many steps ahead, to save time.
+HORIZONS = {0: 24, 1200: 12, 3000: 6}
 
 
 def distinct() -> Iterator[tuple[str, wdnlab.Scenario]]:
@@ -41,8 +41,8 @@ def distinct() -> Iterator[tuple[str, wdnlab.Scenario]]:
 
 def both_runs(scenario: wdnlab.Scenario) -> list[wdnlab.Run]:
     """The rules' run and GP-MPC's, without the solver's traces."""
-    large = len(scenario.network.nodes) > LARGE
-    run = wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=SHORT_HORIZON if large else HOURS))
+    horizon = min(h for nodes, h in HORIZONS.items() if len(scenario.network.nodes) > nodes)
+    run = wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=horizon))
     decisions = [
         dataclasses.replace(each, plan=dataclasses.replace(each.plan, trace=None))
         for each in run.decisions

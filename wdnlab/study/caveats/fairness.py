@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from wdnlab.epanet.record import CUT_OFF
 from wdnlab.network.units import DAY
 from wdnlab.study.caveats.pair import Caveat, Pair, named, pumped, volume
 from wdnlab.study.days import saving_between, timetable_days
@@ -75,14 +76,19 @@ def broken_limits(pair: Pair) -> Caveat | None:
     }
     if tanks := [name for name, depth in missed.items() if depth > LEVEL_MISSED]:
         depth = max(pair.run.safety[name] - after["tanks"][name]["min_m"] for name in tanks)
-        broken.append(f"{named('tank', tanks)} fall {pair.length(depth)} below the safety level")
+        broken.append(
+            f"{named('tank', tanks)} fall up to {pair.length(depth)} below the safety level"
+        )
     lowest, usual = (run.record.lowest_pressure for run in (pair.run, pair.baseline))
-    limited = np.flatnonzero(np.isfinite(pair.run.min_pressure) & np.isfinite(lowest))
+    connected = np.isfinite(lowest) & (lowest > CUT_OFF)  # the others have their own caveat
+    limited = np.flatnonzero(np.isfinite(pair.run.min_pressure) & connected)
     lacking = np.minimum(pair.run.min_pressure, usual)[limited] - lowest[limited]
-    if lacking.max(initial=0) > PRESSURE_MISSED and not after["hours_cut_off"]:
+    if lacking.max(initial=0) > PRESSURE_MISSED:
         worst = [limited[i] for i in np.argsort(-lacking) if lacking[i] > PRESSURE_MISSED]
         junctions = named("junction", [network.junctions[i].id for i in worst])
-        depth = pair.pressure(after["pressure_shortfall_m"])
+        depth = pair.pressure(
+            (pair.run.min_pressure[worst] - lowest[worst]).max() * network.specific_gravity
+        )
         broken.append(f"the pressure at {junctions} fall up to {depth} below the limit")
     if not broken:
         return None
@@ -90,7 +96,7 @@ def broken_limits(pair: Pair) -> Caveat | None:
         f"{pair.run.label} let {' and '.join(broken)}, which is worse than under "
         f"{pair.baseline.label}. Breaking a limit lowers the cost. Try a longer horizon, a heavier "
         "weight on safety or a shorter control step.",
-        voids=bool(lacking.max(initial=0) > PRESSURE_IGNORED and not after["hours_cut_off"]),
+        voids=bool(lacking.max(initial=0) > PRESSURE_IGNORED),
     )
 
 

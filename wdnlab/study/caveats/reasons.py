@@ -58,7 +58,9 @@ def no_saving(pair: Pair) -> Caveat | None:
     if pair.run.controller == pair.baseline.controller:
         return None  # two settings of one controller are expected to be close
     outcome = "costs more than" if pair.saving < -NEGLIGIBLE else "saves almost nothing against"
-    causes = [*_nothing_to_drive(pair)] or [*_no_room(pair), *_limits(pair)]
+    causes = [*_no_plan(pair)] or [*_no_room(pair), *_limits(pair)]
+    if pair.cards[pair.run]["unconverged_steps"] > MUCH * len(pair.run.decisions):
+        causes.insert(0, "Its solver did not converge in most steps, so try another controller.")
     if not causes:
         causes = [
             "No limit or lack of storage explains it, so the controller did not find a better "
@@ -68,9 +70,12 @@ def no_saving(pair: Pair) -> Caveat | None:
     return Caveat(" ".join([f"{pair.run.label} {outcome} {pair.baseline.label}.", *causes]))
 
 
-def _nothing_to_drive(pair: Pair) -> Iterator[str]:
+def _no_plan(pair: Pair) -> Iterator[str]:
+    """A controller that hardly acted, and so says nothing about the network."""
     run = pair.run
-    if not run.record.held.any():
+    if pair.cards[run]["fallback_steps"] > MUCH * len(run.decisions):
+        yield "Most of its steps were handed back to the rules."
+    elif not run.record.held.any():
         driven = any(run.scenario.drive(pump.id) != "rules" for pump in run.scenario.network.pumps)
         yield (
             "It never took a pump from the rules, so check what its plans hold."
@@ -117,8 +122,8 @@ def _no_room(pair: Pair) -> Iterator[str]:
     if share[busy].sum() > MUCH:
         pumps = named("pump", [network.pumps[i].id for i in np.flatnonzero(busy)])
         yield (
-            f"To meet the demand, {pumps} must run all day, so there are no hours to move to. "
-            "Try a larger pump, less demand or variable speed."
+            f"To meet the demand and keep the limits, {pumps} must run all day, so there are no "
+            "hours to move to. Try a larger pump, less demand, lower limits or variable speed."
         )
     ruled = np.array([run.scenario.drive(pump.id) == "rules" for pump in network.pumps])
     if share[ruled].sum() > MUCH:
@@ -141,7 +146,7 @@ def _limits(pair: Pair) -> Iterator[str]:
             f"A limit binds: it pays to keep {named('tank', below)} above the safety level, which "
             f"is not kept under {baseline.label}. Try a lower safety level."
         )
-    limited = np.flatnonzero(np.isfinite(run.min_pressure))
+    limited = np.flatnonzero(run.min_pressure > 0)  # a lower one only copies a fault of the rules
     ground = np.array([network.junctions[i].elevation for i in limited])
     spare = run.record.map_head[:, limited] - ground - run.min_pressure[limited]
     near = spare < AT_LIMIT
@@ -154,10 +159,6 @@ def _limits(pair: Pair) -> Iterator[str]:
             f"A limit binds: the pressure at {named('junction', names)} leaves it no room to "
             "pump less. Try a lower pressure limit there."
         )
-    if after["fallback_steps"] > MUCH * len(run.decisions):
-        yield "Most of its steps were handed back to the rules."
-    if after["unconverged_steps"] > MUCH * len(run.decisions):
-        yield "Its solver did not converge in most steps. Try another controller."
 
 
 def _running(run: Run) -> Array:

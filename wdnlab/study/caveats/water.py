@@ -154,8 +154,8 @@ def sources(pair: Pair) -> Caveat | None:
     if filled:
         text += (
             f" {baseline.label} filled {named('reservoir', filled)}, and a reservoir never runs "
-            f"dry, so {run.label} has that water for free. If it stores pumped water, model it "
-            "as a tank."
+            f"dry, so {run.label} can stop filling it, or draw from it, for free. If it stores "
+            "pumped water, model it as a tank."
         )
     elif free:
         text += (

@@ -143,6 +143,24 @@ def test_without_a_tank_a_pump_slows_until_pressure_binds(tmp_path, controller):
     assert solvers.figure(run, 3, Units()).data
 
 
+@pytest.mark.parametrize("controller", [NonlinearMPC(), wdnlab.PeriodicMPC()])
+def test_a_tank_that_stands_empty_does_not_stop_ipopt(tmp_path, controller):
+    """HI drains into TK, 17 m below, within minutes of any filling."""
+    path = tmp_path / "high.inp"
+    path.write_text(
+        "[JUNCTIONS]\nA 5 0\nB 10 20\nH 5 0\n[RESERVOIRS]\nR 5\n"
+        "[TANKS]\nTK 45 3 0.5 6 16 0\nHI 62 0.6 0.5 5 6 0\n[PIPES]\n1 A B 600 250 120\n"
+        "2 B TK 400 250 120\n3 H HI 200 200 120\n4 HI B 500 250 120\n"
+        "[PUMPS]\nPU R A HEAD low\nUP R H HEAD high\n[STATUS]\nUP Closed\n"
+        "[CURVES]\nlow 45 48\nhigh 40 62\n[CONTROLS]\nLINK PU OPEN IF NODE TK BELOW 2\n"
+        "LINK PU CLOSED IF NODE TK ABOVE 5\nLINK UP OPEN AT TIME 2\nLINK UP CLOSED AT TIME 3\n"
+        "[OPTIONS]\nUNITS LPS\n[END]\n"
+    )
+    run = wdnlab.simulate(wdnlab.load(path).replace(hours=6), controller)
+    assert [decision.fallback for decision in run.decisions] == [""] * 6
+    assert wdnlab.scorecard(run)["safety_shortfall_m"] < 0.02
+
+
 @pytest.mark.parametrize("nudge", [0, 1e-3])
 def test_it_keeps_a_ruled_bypass_open_when_that_pays(nudge):
     """Net3's rules open the bypass when tank 1 rises to 19.1 ft, and the river then flows in by

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wdnlab.control import baseline
+from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import snap
 from wdnlab.hydraulics.combinations import Combinations, Table
@@ -202,6 +203,9 @@ class Mixer:
         point = levels[:-1] + theta[:, None] * np.diff(levels, axis=0)
         usual = np.einsum("sc,scp->sp", main, setting)
         base = predictor.slot_conditions(window, point, usual, option.ruled)
+        # A tank that even the rules leave empty is shut where the plan has it empty, as in EPANET.
+        is_empty = np.minimum(levels[:-1], levels[1:]) <= storage.bottom + 2 * CLEARANCE
+        base.empty[:] = (is_empty & predictor.stands_empty).T
         table = combinations.tabulate(base, setting)
         self.problem.report(None)
 

@@ -60,6 +60,14 @@ def test_a_pump_stays_on_while_pressure_depends_on_it():
     assert flows["9"] > 100
 
 
+def test_a_flow_is_given_up_to_keep_a_tank_above_its_floor():
+    scenario = wdnlab.load("net1")
+    floor = run_step(scenario, {"9": 80})[2].level[-1]
+    _, flows, record = run_step(scenario, {"9": 20}, floor=floor)
+    assert flows["9"] == pytest.approx(80, rel=0.05)
+    assert record.level[-1] == pytest.approx(floor, abs=0.03)
+
+
 def test_a_run_is_moved_rather_than_dropped_to_keep_pressure():
     """Tank B starts just high enough for the junction that it feeds, so 4B must run first."""
     scenario = wdnlab.load("richmond").replace(initial_levels={"B": 3.19})

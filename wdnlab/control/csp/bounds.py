@@ -19,30 +19,34 @@ from wdnlab.control.csp.zones import has_storage
 from wdnlab.control.protocol import Problem
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.laws import power_curve
-from wdnlab.hydraulics.model import Model
+from wdnlab.hydraulics.model import Model, Response, Solution
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.network.elements import Junction, Pump, Valve, minor_resistance
 from wdnlab.network.network import Network
 from wdnlab.network.units import Array, Indices, Mask
 
-#: A junction depends on the tanks if its head follows theirs by at least this share.
+#: A junction depends on the tanks if its head follows theirs by at least this share. Below it, a
+#: reservoir or a valve sets most of its head, and raising a tank would do little for it.
 FOLLOWS = 0.5
 #: The aggregated network's demand in m³/s and its valves' diameter in metres. Any would do.
 UNIT = 1.0
-#: The share of one step's outflow that a tank keeps above empty.
+#: The share of one step's outflow that a tank keeps above empty. It falls by about that much while
+#: its pump waits for its turn in the step.
 DIP = 0.25
+#: Demand is looked at this many times in a step at most: every five minutes of an hour.
+MOST_PARTS = 12
 
 
 @dataclass(frozen=True)
 class Bounds(Columns):
     """x′ and u′ of (23d) and (23e), with a column for each step."""
 
-    necessary: Array  #: the level below which no use of the pumps keeps the pressure
-    level: Array  #: x′min: the level to keep
-    critical: Indices  #: the junction that decides it; −1 if there is none
-    least_flow: Array  #: u′min of each driven pump
-    most_flow: Array  #: u′max
-    solvable: Mask  #: False where the equations and the pressure limits have no solution
+    necessary: Array  #: (tanks, steps): the level below which no use of the pumps keeps pressure
+    level: Array  #: (tanks, steps): x′min, the level to keep, in metres
+    critical: Indices  #: (tanks, steps): the junction that decides it; −1 if there is none
+    least_flow: Array  #: (pumps, steps): u′min, in m³/s
+    most_flow: Array  #: (pumps, steps): u′max
+    solvable: Mask  #: (steps,): False where the equations and pressure limits have no solution
 
 
 def runout(pump: Pump, speed: float) -> float:
@@ -72,7 +76,13 @@ def aggregated(network: Network) -> Network:
 
 
 class Tightening:
-    """The bounds of one run. They do not depend on the state, so each step's are found once."""
+    """The bounds of one run. They do not depend on the state, so each step's are found once.
+
+    Args:
+        problem: What is to be controlled.
+        predictor: Its model.
+        uncertainty: The half-width of the demand interval (24), as a share of the forecast.
+    """
 
     def __init__(self, problem: Problem, predictor: Predictor, uncertainty: float) -> None:
         self.problem, self.predictor, self.uncertainty = problem, predictor, uncertainty
@@ -101,14 +111,19 @@ class Tightening:
         return Bounds.join([self._known[slot] for slot in slots])
 
     def _solve(self, edges: Array) -> Bounds:
+        """Algorithm 1 for the steps between these times."""
         network, model = self.problem.network, self.predictor.model
-        # Patterns may change within a step, so its interval holds them all.
-        parts = int(np.clip(self.problem.step // network.times.pattern_step, 1, 12))
-        fine = np.linspace(edges[0], edges[-1], (len(edges) - 1) * parts + 1)
-        demand, source = (
-            Interval(*(end(x.reshape(len(edges) - 1, parts, -1), 1).T for end in (np.min, np.max)))
-            for x in (network.demands(fine), network.source_heads(fine))
-        )
+        # Patterns may change within a step, so its interval holds all of their values.
+        steps = len(edges) - 1
+        parts = int(np.clip(self.problem.step // network.times.pattern_step, 1, MOST_PARTS))
+        fine = np.linspace(edges[0], edges[-1], steps * parts + 1)
+
+        def range_in_each_step(values: Array) -> Interval:
+            by_step = values.reshape(steps, parts, -1)
+            return Interval(by_step.min(axis=1).T, by_step.max(axis=1).T)
+
+        demand = range_in_each_step(network.demands(fine))
+        source = range_in_each_step(network.source_heads(fine))
         min_head = np.where(demand.low > 0, self.predictor.outputs.min_head[:, None], -np.inf)
         uncertain = demand.widened(self.uncertainty * np.maximum(demand.high, -demand.low))
         box = self.whole.box(self.levels, uncertain, source, min_head)
@@ -128,56 +143,68 @@ class Tightening:
         return np.where(raised, level, self.predictor.storage.bottom[:, None])
 
     def _at_rest(self, demand: Array, source_head: Array) -> tuple[Array, Indices]:
-        """Aggregate the network about a snapshot, and contract that at the highest demand.
+        """The (tanks, steps) levels that keep pressure with the pumps at rest, and who decides.
 
-        A tank's demand node stands for the junction that has least pressure to spare among those
-        that follow this tank most closely. Its valve loses what is lost on the way there.
+        The network is aggregated about a snapshot. A tank's demand node stands for the junction
+        that has least pressure to spare, among those that follow this tank most closely. Its valve
+        loses what is lost on the way there. ``demand`` is (junctions, steps).
         """
-        model, history = self.predictor.model, self.problem.history
-        tanks, columns = len(model.network.tanks), np.arange(demand.shape[1])
+        model, storage = self.predictor.model, self.predictor.storage
+        tanks, steps = len(model.network.tanks), np.arange(demand.shape[1])
         if self.conceptual is None:
-            return np.zeros((0, len(columns))), np.zeros((0, len(columns)), dtype=np.intp)
-        usual = np.average(history.level[:-1], axis=0, weights=history.hours)
-        given = model.conditions(demand, usual[:, None] + 0 * columns, source_head)
-        given.open[model.laws.pumps] = False
-        # A pump cannot rest if there is no storage beyond it.
-        stored = has_storage(model.network)[model.end[self.pumps]]
-        needed = ~stored & (usage(self.problem) > 0.5)
-        given.open[self.pumps[needed]] = True
-        given.setting[self.pumps] = self.problem.full_speed[:, None]
-        solution, none = model.solve(given, tolerance=1e-4), np.zeros(0, dtype=np.intp)
-        laws = model.laws.tangent(solution.flow, given.setting)
-        response = model.step(given, solution, laws, none, none)[1]
-        assert response is not None
-        follows = response.head[model.junctions, :tanks]  # junctions × tanks × steps
+            return np.zeros((0, len(steps))), np.zeros((0, len(steps)), dtype=np.intp)
+        solution, response = self._resting_snapshots(demand, source_head)
+
+        follows = response.head[model.junctions, :tanks]  # (junctions, tanks, steps)
         together = follows.sum(axis=1)
         spare = solution.head[model.junctions] - self.predictor.outputs.min_head[:, None]
         spare /= np.maximum(together, FOLLOWS)  # in metres of tank level
         counts = (demand > 0) & (together >= FOLLOWS) & solution.converged
-        served = counts[:, None] & (follows.argmax(axis=1)[:, None] == np.arange(tanks)[:, None])
-        spares = np.where(served, spare[:, None], np.inf)
-        critical, spare = spares.argmin(axis=0), spares.min(axis=0)
+        closest = follows.argmax(axis=1)[:, None] == np.arange(tanks)[:, None]
+        by_tank = np.where(counts[:, None] & closest, spare[:, None], np.inf)
+        critical, least = by_tank.argmin(axis=0), by_tank.min(axis=0)
+        serves = np.isfinite(least)
         # The loss is that which, being quadratic, has the true slope in demand.
-        loss = np.maximum(-response.head[critical, -1, columns] / 2, 0) * np.isfinite(spare)
-        min_head = solution.head[model.tanks] - loss - spare
+        loss = np.maximum(-response.head[critical, -1, steps] / 2, 0) * serves
+        level = self._contract_aggregated(
+            self.conceptual, loss, solution.head[model.tanks] - loss - least
+        )
+        bottom = storage.bottom[:, None]
+        critical = np.where(level > bottom, critical, -1)
 
-        # Each tank is its own problem, so that one without a solution does not void the others.
-        own = np.repeat(np.eye(tanks, dtype=bool), len(columns), axis=1)
-        peak = np.full(own.shape, UNIT * (1 + self.uncertainty))
-        box = self.conceptual.box(
-            self.levels,
-            Interval(peak, peak),
-            Interval.between(0, 0),
-            np.where(own, np.tile(min_head, tanks), -np.inf),
-        )
-        setting = np.tile(loss, tanks) * own / (minor_resistance(UNIT) * UNIT**2)
-        level = self._lowest(self.conceptual.model, self.conceptual.contract(box, setting))
-        level = level[own].reshape(tanks, -1)
-        storage = self.predictor.storage
-        critical = np.where(level > storage.bottom[:, None], critical, -1)
-        # No pressure is kept by an empty tank, and a tank dips while its pump waits its turn.
+        # No pressure is kept by an empty tank.
         drawn = -(model.incidence[model.tanks] @ solution.flow) * self.problem.step
-        dip = np.clip(
-            DIP * drawn / storage.area[:, None], 0, DIP * (storage.top - storage.bottom)[:, None]
-        )
-        return np.maximum(level, storage.bottom[:, None] + dip * np.isfinite(spare)), critical
+        fall = np.clip(drawn / storage.area[:, None], 0, storage.top[:, None] - bottom)
+        return np.maximum(level, bottom + DIP * fall * serves), critical
+
+    def _resting_snapshots(self, demand: Array, source_head: Array) -> tuple[Solution, Response]:
+        """Each step's hydraulics at the usual levels, with every pump that can rest at rest."""
+        model, history = self.predictor.model, self.problem.history
+        usual = np.average(history.level[:-1], axis=0, weights=history.hours)
+        given = model.conditions(demand, np.outer(usual, np.ones(demand.shape[1])), source_head)
+        given.open[model.laws.pumps] = False
+        # A pump cannot rest if there is no storage beyond it, and the rules mostly run it.
+        stored = has_storage(model.network)[model.end[self.pumps]]
+        given.open[self.pumps[~stored & (usage(self.problem) > 0.5)]] = True
+        given.setting[self.pumps] = self.problem.full_speed[:, None]
+        solution, nothing = model.solve(given, tolerance=1e-4), np.zeros(0, dtype=np.intp)
+        tangents = model.laws.tangent(solution.flow, given.setting)
+        response = model.step(given, solution, tangents, nothing, nothing)[1]
+        assert response is not None
+        return solution, response
+
+    def _contract_aggregated(self, contractor: Contractor, loss: Array, min_head: Array) -> Array:
+        """The least level left to each tank at the highest demand. All are (tanks, steps).
+
+        ``loss`` is the head that its valve loses at the forecast demand, and ``min_head`` is the
+        limit at its demand node.
+        """
+        tanks, steps = loss.shape
+        # Each tank is its own problem, so that one without a solution does not void the others.
+        own = np.repeat(np.eye(tanks, dtype=bool), steps, axis=1)
+        peak = np.full(own.shape, UNIT * (1 + self.uncertainty))
+        limit = np.where(own, np.tile(min_head, tanks), -np.inf)
+        box = contractor.box(self.levels, Interval(peak, peak), Interval.between(0, 0), limit)
+        setting = np.tile(loss, tanks) * own / (minor_resistance(UNIT) * UNIT**2)
+        level = self._lowest(contractor.model, contractor.contract(box, setting))
+        return np.asarray(level[own].reshape(tanks, steps))

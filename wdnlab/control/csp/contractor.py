@@ -23,6 +23,8 @@ from wdnlab.network.units import Array, Indices, Mask
 ANY_HEAD, ANY_FLOW = 1e5, 1e3
 #: Each equation may be out by this much, which covers rounding and a solver's tolerance.
 HEAD_SLACK, FLOW_SLACK = 1e-3, 5e-6
+#: A sweep carries a bound one link further, so this is more than the longest usual chain of pipes.
+#: Stopping early is still sound.
 MOST_SWEEPS = 150
 
 
@@ -107,7 +109,14 @@ class Contractor:
     def box(
         self, level: Interval, demand: Interval, source_head: Interval, min_head: Array | float
     ) -> Box:
-        """The domains before contraction, lines 1 to 7. Only ``demand`` needs all its columns."""
+        """The domains before contraction, lines 1 to 7. Only ``demand`` needs all its columns.
+
+        Args:
+            level: (tanks, snapshots), in metres.
+            demand: (junctions, snapshots), in m³/s.
+            source_head: (reservoirs, snapshots), in metres.
+            min_head: (junctions, snapshots): each one's elevation plus its pressure limit.
+        """
         model = self.model
         fixed = model.elevation[:, None] + np.zeros(demand.low.shape[1])
         head = Interval(fixed, fixed.copy())

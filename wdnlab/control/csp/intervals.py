@@ -20,16 +20,20 @@ class Interval:
 
     @staticmethod
     def between(low: ArrayLike, high: ArrayLike) -> Interval:
+        """An interval from two numbers or arrays, broadcast to one shape."""
         return Interval(*(np.array(end, dtype=float) for end in np.broadcast_arrays(low, high)))
 
     @property
     def empty(self) -> Mask:
+        """Where it holds no number."""
         return self.low > self.high
 
     def holds(self, values: ArrayLike) -> Mask:
+        """Where the values lie within it."""
         return np.asarray((self.low <= np.asarray(values)) & (np.asarray(values) <= self.high))
 
     def widened(self, by: Array | float) -> Interval:
+        """The interval with each end moved outwards."""
         return Interval(self.low - by, self.high + by)
 
     def where(self, chosen: Mask, other: Interval) -> Interval:

@@ -12,7 +12,8 @@ from wdnlab.network.units import Array
 
 #: At an anchor point the other objectives keep this share of the weight, to break ties.
 TIE_BREAK = 1e-4
-#: The ratios between normalised weights that are tried. In a tie the first is chosen.
+#: The ratios between normalised weights that are tried. They span the two powers of ten in
+#: which one term goes from mattering equally to hardly at all. In a tie the first is chosen.
 RATIOS = (1.0, 0.3, 0.1, 0.01)
 
 

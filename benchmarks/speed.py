@@ -1,6 +1,6 @@
 """How fast `gp` is, as Markdown tables. Times are processor seconds on one core.
 
-Usage: python benchmarks/speed.py [baseline] [days] [growth] [memory]
+Usage: python benchmarks/speed.py [textbook] [days] [growth] [memory]
 """
 
 from __future__ import annotations
@@ -15,52 +15,22 @@ import numpy as np
 from common import heading, load, measure, row
 
 import wdnlab
-from wdnlab.control.gp.controller import GPPlanner
-from wdnlab.control.gp.reference import FullSize
 from wdnlab.epanet.plant import Plant
 from wdnlab.study.loop import pose
 
-SOLVES: list[float] = []
 
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Baseline(wdnlab.GPMPC):
-    """The same algorithm, with the full-size cvxpy program rebuilt at each iterate."""
-
-    def start(self, problem):
-        planner = GPPlanner(self, problem)
-        full_size = FullSize(planner.predictor)
-
-        def timed(*arguments):
-            began = time.process_time()
-            move = full_size(*arguments)
-            SOLVES.append(time.process_time() - began)
-            return move
-
-        planner.solver = timed
-        return planner
-
-
-def baseline() -> None:
+def textbook() -> None:
+    """The same search on the full-size program and on the reduced one."""
     import cvxpy  # noqa: F401  (imported before the clock starts)
 
-    heading(
-        *("`bwsn`, 12 h", "Baseline, s", "Tuned, s", "Ratio", "One full-size solve, s"),
-        *("One tuned window, s", "In full-size solves", "Largest difference in level, m"),
-    )
-    for horizon in (6, 24):
-        SOLVES.clear()
-        slow, fast = (
-            measure(load("bwsn", 12), kind(horizon=horizon)) for kind in (_Baseline, wdnlab.GPMPC)
+    heading("12 h", "Horizon", "`gp-textbook`, s", "`gp` with `refine=False`, s", "Ratio")
+    for case, horizon in (("eight_node", 24), ("bwsn", 6), ("bwsn", 24)):
+        controllers = (
+            wdnlab.TextbookGPMPC(horizon=horizon),
+            wdnlab.GPMPC(horizon=horizon, refine=False),
         )
-        edges = np.arange(13) * 3600.0
-        a, b = (card["run"].record.at(card["run"].record.level, edges) for card in (slow, fast))
-        solve, window = np.mean(SOLVES), fast["seconds"] / 12
-        row(
-            *(f"horizon {horizon}", f"{slow['seconds']:.1f}", f"{fast['seconds']:.2f}"),
-            *(f"{slow['seconds'] / fast['seconds']:.1f}", f"{solve:.3f}", f"{window:.3f}"),
-            *(f"{window / solve:.1f}", f"{np.abs(a - b).max():.4f}"),
-        )
+        slow, fast = (measure(load(case, 12), each)["seconds"] for each in controllers)
+        row(case, horizon, f"{slow:.1f}", f"{fast:.2f}", f"{slow / fast:.0f}")
 
 
 def days() -> None:
@@ -139,6 +109,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--alone"]:
         _alone(*sys.argv[2:])
     else:
-        for table in (baseline, days, growth, memory):
+        for table in (textbook, days, growth, memory):
             if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 table()

@@ -60,7 +60,8 @@ def first_plan(scenario, **settings):
 
 
 def test_each_weight_acts_on_its_own_term():
-    scenario = wdnlab.load("three_node").replace(initial_levels={"3": 2.0})
+    expensive_at_first = wdnlab.Tariff([0.4] * 4 + [0.1] * 20)
+    scenario = wdnlab.load("three_node").replace(initial_levels={"3": 2}, tariff=expensive_at_first)
 
     def terms(**weights):
         trace = first_plan(scenario, **weights).trace
@@ -69,10 +70,10 @@ def test_each_weight_acts_on_its_own_term():
         shortfall = np.maximum(scenario.safety["3"] - last["levels"], 0).sum()
         return np.array([shortfall, (np.diff(last["flows"], axis=0) ** 2).sum(), probe["cost"]])
 
-    usual = terms(safety_weight=1e-3)
+    usual = terms(safety_weight=1)
     assert terms(safety_weight=100)[0] < 0.9 * usual[0]
-    assert terms(safety_weight=1e-3, smoothness_weight=100)[1] < 0.5 * usual[1]
-    assert terms(safety_weight=1e-3, cost_weight=100)[2] < 0.9 * usual[2]
+    assert terms(safety_weight=1, smoothness_weight=100)[1] < 0.5 * usual[1]
+    assert terms(safety_weight=1, cost_weight=100)[2] < 0.9 * usual[2]
 
 
 @pytest.mark.parametrize("peak", [1, 5])

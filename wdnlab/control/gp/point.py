@@ -131,8 +131,6 @@ class FullWindow:
         self.problem, self.predictor, self.bounds = problem, predictor, bounds
         self.window = Window(problem.network, state, edges)
         self.controls = predictor.switched[: len(predictor.controls)]
-        self.demand = problem.network.demands(edges).T
-        self.source_head = problem.network.source_heads(edges).T
         self.price = problem.network.prices(edges).T
         before = [[state.flows[name]] if state.flows else [] for name in predictor.controls]
         self.flows_before = np.array(before, dtype=float)
@@ -222,18 +220,11 @@ class FullWindow:
     def point(self, on: Mask, setting: Array, levels: Array) -> Point:
         """A point with these controls and levels, which have a row for each slot or boundary."""
         predictor, model, window = self.predictor, self.predictor.model, self.window
-        depth = predictor.storage.depth(levels[:-1])[0]
-        given = model.conditions(self.demand, depth.T, self.source_head)
-        given.open[self.controls] = True
-        given.open[self.controls[: on.shape[1]]] = on.T
-        given.setting[self.controls] = setting.T
-
-        # Links that the file's rules switch are set as they will be for most of each slot.
         schedule = Schedule.whole_slots(on, setting)
         ruled = predictor.expect_rules(window, schedule, Trajectory(window.edges, levels))
-        links, first_half = predictor.switched[len(self.controls) :], ruled.at > 0.5
-        given.open[links] = np.where(first_half, ruled.open[0], ruled.open[1]).T
-        given.setting[links] = np.where(first_half, ruled.setting[0], ruled.setting[1]).T
+        given = predictor.slot_conditions(window, levels[:-1], setting, ruled)
+        given.open[self.controls[: on.shape[1]]] = on.T
+        tank_head, source_head = np.split(given.fixed_head, [levels.shape[1]])
 
         # EPANET shuts the inlet of a full tank. One that only touches its top is left to the spill.
         full = (levels[:-1] >= self.bounds.top - HEAD_TOLERANCE) & ~predictor.storage.overflows
@@ -249,8 +240,8 @@ class FullWindow:
             controls=self.controls,
             flows_before=self.flows_before,
             given=given,
-            tank_floor=given.fixed_head[: depth.shape[1]] - levels[:-1].T,
-            source_head=np.vstack([self.source_head, open_air]),
+            tank_floor=tank_head - levels[:-1].T,
+            source_head=np.vstack([source_head, open_air]),
             level=levels.T,
             head=cold.head,
             flow=cold.flow,

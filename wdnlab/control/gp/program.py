@@ -140,9 +140,7 @@ class GeometricProgram:
         last = self.last
         setting_change = self.setting - last.setting
         flow_change = (self.flow - last.flow)[last.controls] / self.typical_flow[:, None]
-        curvature = SETTING_WEIGHT * cp.square(setting_change) + FLOW_WEIGHT * cp.square(
-            flow_change
-        )
+        curvature = SETTING_WEIGHT * setting_change**2 + FLOW_WEIGHT * flow_change**2
         return cp.sum(cp.multiply(factor * weights.control_size[:, None], curvature)) / 2
 
     def solve(self, objective: Any) -> Point:

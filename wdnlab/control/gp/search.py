@@ -6,6 +6,7 @@ another, until the solutions stop changing. The search looks for the largest m t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -38,6 +39,8 @@ class Stopping:
     free_iterates: int = 5
     #: From then on every proximal weight grows by this factor with each GP, which ends the drift.
     growth: float = 1.5
+    #: They also grow after a GP whose residual, in metres, shows that it went much too far.
+    misleading: float = math.inf
 
     def has_converged(self, iterate: Iterate) -> bool:
         return iterate.step <= self.step and iterate.residual <= self.residual
@@ -62,7 +65,7 @@ def successive_gps(
             return
         change = np.where(np.abs(last.change) > NO_CHANGE, last.change, 0)
         proximal_factor = proximal_factor * np.where(change * last_change < 0, ON_TURNING_BACK, 1)
-        if n > stop.free_iterates:
+        if n > stop.free_iterates or last.residual > stop.misleading:
             proximal_factor = proximal_factor * stop.growth
         last_change = np.where(change != 0, change, last_change)
 

@@ -53,7 +53,8 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
     _, rise_by_control = linear.matrices(layout.rise)
     inflow = rise_by_control @ controls - more_spill
     program.require(level_change[1:] == balance.next_level(level_change, inflow, -less_spill))
-    program.add_cost(weights.spill * (more_spill - 0.5 * less_spill))
+    program.add_cost(weights.spill * more_spill - weights.spill / 2 * less_spill)
+    program.add_squares(region.spill_weight, more_spill)
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.
     for floor in weights.floors(slot, weights.level_margin(linear)):

@@ -21,6 +21,9 @@ from wdnlab.network.units import Array
 TRUSTED = 0.1
 #: Objectives that differ by less than this, a hundredth of an hour's bill, count as equal.
 EQUAL = 0.01
+#: A refinement is given up for another plan only if that is better by this much for each hour of
+#: the window: a quarter of a per cent of the rules' bill, which is within the model's own error.
+CLEARLY_BETTER = 0.0025
 #: The search's winner is refined unless the other candidate is better by this much for each hour
 #: of the window: 5% of the rules' bill. That is about what a refinement can gain.
 HEAD_START = 0.05
@@ -29,7 +32,10 @@ HEAD_START = 0.05
 PENALTY_SHARE = 0.01
 #: A schedule that has just been moved on by a slot is nearly right, and needs few evaluations.
 EVALUATIONS = 3
-FREE_ITERATES, GROWTH = 2, 3.0
+#: Switching a pump changes the others' flows in ways that no tangent shows, so a refinement's
+#: steps are reined in sooner and harder than a probe's. See ``Stopping`` for the three meanings.
+#: With a probe's values, most of Richmond's refinements reach their limit unconverged.
+FREE_ITERATES, GROWTH, MISLEADING = 2, 3.0, 0.05
 
 
 class Refinement:
@@ -44,7 +50,11 @@ class Refinement:
     def __init__(self, window: ReducedWindow, search: Search, iterations: int) -> None:
         self.window, self.search, self.record = window, search, search.record
         self.stop = replace(
-            search.stop, iterations=iterations, free_iterates=FREE_ITERATES, growth=GROWTH
+            search.stop,
+            iterations=iterations,
+            free_iterates=FREE_ITERATES,
+            growth=GROWTH,
+            misleading=MISLEADING,
         )
 
     def run(self, winner: Probe, previous: Iterate | None) -> tuple[Probe, bool]:
@@ -62,11 +72,13 @@ class Refinement:
         hours = self.window.window.slots * self.window.window.hours
         winner_first = self._promise(winner) <= self._promise(other) + HEAD_START * hours
         refined = self._refine(winner if winner_first else other)
-        if winner_first and _merit(other) < _merit(refined) - EQUAL * hours / 4:
+        if winner_first and _merit(other) < _merit(refined) - CLEARLY_BETTER * hours:
             refined = min(refined, self._refine(other), key=_merit)
 
         unrefined = min(winner, other, key=_merit)
-        best = unrefined if _merit(unrefined) < _merit(refined) - EQUAL * hours / 4 else refined
+        best = (
+            unrefined if _merit(unrefined) < _merit(refined) - CLEARLY_BETTER * hours else refined
+        )
         return best, refined.ending == "converged"
 
     def _as_the_rules(self) -> WarmStart:

@@ -38,6 +38,9 @@ RUN_FRACTION_WEIGHT = 0.02
 SPEED_WEIGHT, FLOW_WEIGHT = 0.4, 3.0
 #: The flow's response is counted up to this, or a pump near a stall could never leave it.
 MOST_SENSITIVITY = 30.0
+#: On a metre of further spill. The program can spill from a tank that is not quite full, which the
+#: true tank cannot. Without this weight that error stays when the controls have settled.
+SPILL_WEIGHT = 0.1
 #: A run fraction leaves 0 or 1 only if it would move by more than this.
 LEAST_SWITCH = 0.15
 #: No proximal weight can hold the iterates against a limit that cannot be kept. Once it has grown
@@ -53,6 +56,7 @@ class TrustRegion:
     high: Array  #: the greatest change
     proximal_weight: Array  #: on half the square of the change
     integrality_penalty: Array  #: (slots, pumps): on the change of each run fraction
+    spill_weight: float  #: on the square of any more metres that a tank turns away
     rule_levels: Array  #: the levels between which the rules act as expected: ``RuleFollower.band``
 
 
@@ -86,7 +90,12 @@ def trust_region(
     closing = np.minimum(np.sqrt(CLOSING / proximal_factor), 1)
     penalty = integrality_penalty(run_fraction, weight[:, : run_fraction.shape[1]])
     return TrustRegion(
-        low * closing, high * closing, weight, penalty, predictor.follower.band(linear)
+        low * closing,
+        high * closing,
+        weight,
+        penalty,
+        SPILL_WEIGHT * float(np.min(proximal_factor)),
+        predictor.follower.band(linear),
     )
 
 

@@ -192,6 +192,8 @@ def test_a_hard_search_ends_at_the_limit_on_nodes_and_not_by_the_clock():
     plan = run.decisions[0].plan
     assert (plan.converged, plan.warning) == (False, "")
     assert all(done["nodes"] <= 2 and not done["timed_out"] for done in plan.trace["rounds"])
+    _, best, bound = np.array(plan.trace["rounds"][-1]["search"]).T
+    assert np.diff(best).max() < 1e-6 and np.diff(bound).min() > -1e-6
 
 
 def test_the_time_limit_yields_the_best_plan_so_far_and_says_so(monkeypatch):

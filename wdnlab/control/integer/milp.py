@@ -193,8 +193,6 @@ class _Search:
         highs.clearCallbacks()
 
         info, status = highs.getInfo(), highs.getModelStatus().name
-        if info.primal_solution_status == 2:  # feasible
-            self._offer(info.objective_function_value, np.array(highs.getSolution().col_value))
         self.best = replace(
             self.best,
             bound=max(info.mip_dual_bound, best.bound),
@@ -202,6 +200,8 @@ class _Search:
             within_gap=status == "kOptimal",
             timed_out=status == "kTimeLimit",
         )
+        if info.primal_solution_status == 2:  # feasible
+            self._offer(info.objective_function_value, np.array(highs.getSolution().col_value))
 
     def _relax(self) -> tuple[float, Array]:
         """The objective and solution if the binaries that are not fixed may be fractions."""

@@ -32,7 +32,7 @@ LEAST_SIZE = 0.1
 
 
 @dataclass(frozen=True)
-class Floor:
+class SafetyTarget:
     """A level that each tank should stay above, and the weight on falling below it."""
 
     levels: Array  #: (time steps, tanks): at the end of each step, in metres
@@ -77,7 +77,7 @@ class Objective:
         surplus = np.maximum(levels - self.useful, 0)
         return float(self.water_value @ levels - self.surplus_discount @ surplus)
 
-    def floors(self, slot: Indices, margin: Array | float = 0.0) -> list[Floor]:
+    def safety_targets(self, slot: Indices, margin: Array | float = 0.0) -> list[SafetyTarget]:
         """The levels of Γ₁.
 
         Args:
@@ -86,14 +86,14 @@ class Objective:
         """
         clearance = np.where(slot == 0, CLEARANCE / 2, CLEARANCE)[:, None]
 
-        def floor(levels: Array, weight: float) -> Floor:
+        def target(levels: Array, weight: float) -> SafetyTarget:
             aim = np.minimum(levels + clearance + margin, self.storage.top - CLEARANCE)
-            return Floor(aim - self.back_off, weight * self.slot_hours * self.firmness)
+            return SafetyTarget(aim - self.back_off, weight * self.slot_hours * self.firmness)
 
-        floors = [floor(np.maximum(self.safety_levels, self.storage.bottom), self.safety)]
+        targets = [target(np.maximum(self.safety_levels, self.storage.bottom), self.safety)]
         if self.safety < self.hard:  # however little safety matters, a tank may not run dry
-            floors.append(floor(self.storage.bottom, self.hard))
-        return floors
+            targets.append(target(self.storage.bottom, self.hard))
+        return targets
 
     def level_margin(self, linear: Linear) -> Array | float:
         """(steps, tanks): the metres by which the forecast error could lower each tank.
@@ -134,12 +134,12 @@ class Objective:
         lacking = -self.pressure_margins(linear).min(axis=1, initial=0)
         lacking_by_drift = np.maximum(linear.drift[:, linear.layout.deficit], 0)
         total = self.hard * (linear.hours @ lacking + lacking_by_drift.sum())
-        for floor in self.floors(linear.steps.slot, self.level_margin(linear)):
-            below = np.maximum(floor.levels - linear.levels[1:], 0)
+        for target in self.safety_targets(linear.steps.slot, self.level_margin(linear)):
+            below = np.maximum(target.levels - linear.levels[1:], 0)
             z = np.maximum.reduceat(
                 below, linear.steps.first[:-1], axis=0
             )  # the worst of each slot
-            total += (floor.weight * (z + z**2)).sum()
+            total += (target.weight * (z + z**2)).sum()
         return float(total)
 
     def value(self, linear: Linear) -> float:

@@ -11,6 +11,7 @@ import plotly.graph_objects as go
 from wdnlab.errors import InputError
 from wdnlab.network.units import Units
 from wdnlab.plots import operation, series, theme
+from wdnlab.study.caveats import judge
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.ui.figure import Figure
@@ -41,6 +42,8 @@ def plot(*runs: Run, **named: Run) -> Any:
 def scores(*runs: Run, **named: Run) -> pd.DataFrame:
     """A short scorecard, with a row for each run. Savings are against the first.
 
+    The last column names the checks that found something. ``wdnlab.caveats`` explains each.
+
     Args:
         runs: Runs to score.
         named: More runs, each labelled with its keyword.
@@ -48,6 +51,7 @@ def scores(*runs: Run, **named: Run) -> pd.DataFrame:
     everyone, rows = _labelled(runs, named), []
     for run in everyone:
         card, saved = scorecard(run), saving(everyone[0], run)
+        found = judge(everyone[0], run).found if run is not everyone[0] else {}
         rows.append(
             {
                 "cost": round(card["cost"], 1),
@@ -58,6 +62,7 @@ def scores(*runs: Run, **named: Run) -> pd.DataFrame:
                 "starts": card["pump_starts"],
                 "handed back": card["fallback_steps"],
                 "solver (s)": round(card["solve_seconds"], 1),
+                "caveats": ", ".join(found),
             }
         )
     return pd.DataFrame(rows, [run.label for run in everyone])

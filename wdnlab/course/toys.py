@@ -19,6 +19,7 @@ from wdnlab.errors import InputError
 from wdnlab.network.scenario import Trigger
 from wdnlab.network.tariffs import TARIFFS
 from wdnlab.plots import operation
+from wdnlab.study.caveats import judge
 from wdnlab.study.load import load
 from wdnlab.study.loop import simulate
 from wdnlab.study.run import Run
@@ -41,12 +42,16 @@ def explore(name: str) -> Any:
 
 def _against_rules(run: Run, step: int | None = None) -> Picture:
     rules, card = simulate(run.scenario.replace(triggers={}), Rules()), scorecard(run)
-    saved = saving(rules, run) or 0.0
-    return operation.figure([rules, run], METRIC, step), (
-        f"{run.label}: {abs(saved):.1%} {'cheaper' if saved >= 0 else 'dearer'} per m³ than the "
-        f"file's rules. Pump starts: {card['pump_starts']}. "
-        f"Time below the safety level: {card['hours_below_safety']:.1f} h."
-    )
+    saved, verdict = saving(rules, run) or 0.0, judge(rules, run, METRIC)
+    comparison = f"{abs(saved):.1%} {'cheaper' if saved >= 0 else 'more expensive'} per m³ than"
+    if verdict.meaningless:
+        comparison = "its cost cannot fairly be compared with that of"
+    sentences = [
+        f"{run.label}: {comparison} the file's rules. Pump starts: {card['pump_starts']}.",
+        f"Time below the safety level: {card['hours_below_safety']:.1f} h.",
+        *verdict.caveats,
+    ]
+    return operation.figure([rules, run], METRIC, step), " ".join(sentences)
 
 
 def _triggers(on: float, off: float, tariff: str) -> Picture:

@@ -34,7 +34,7 @@ class CoarseModel:
         self._size = links * pumps
         self._unknown = np.full((outputs, pumps), np.nan)
         self._effects: dict[float, Array] = {}
-        self._now = -1.0
+        self._window = (-1.0, 0)  # the start and the length of the window that they are for
 
     def slots(self, window: Window) -> Mask:
         """(slots,): those that are predicted coarsely."""
@@ -42,8 +42,9 @@ class CoarseModel:
 
     def known(self, window: Window) -> Mask:
         """(slots, pumps): the differences that need not be found again."""
-        if (now := window.edges[0]) != self._now:
-            self._now, old, self._effects = now, self._effects, {}
+        now = float(window.edges[0])
+        if (now, window.slots) != self._window:
+            self._window, old, self._effects = (now, window.slots), self._effects, {}
             for time in window.edges[:-1][self.slots(window)].tolist():
                 due = (time - now) / window.step % WINDOWS_KEPT == 0  # a few slots in each window
                 self._effects[time] = self._unknown.copy() if due or time not in old else old[time]

@@ -92,6 +92,8 @@ def _assumed(scenario: Scenario) -> Iterator[str]:
         f"Junctions with demand must keep {scenario.min_pressure / pressure.size:.3g} "
         f"{pressure.label} of pressure, or their lowest under the rules if that is less."
     )
+    if network.pressure_driven:
+        yield "They must also keep the file's required pressure, as far as the rules reach it."
 
 
 def _ignored(scenario: Scenario) -> Iterator[str]:

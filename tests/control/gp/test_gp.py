@@ -6,6 +6,7 @@ import pytest
 import referee
 
 import wdnlab
+from wdnlab.hydraulics import coarse
 
 
 def replayed_saving(scenario, controller):
@@ -150,6 +151,14 @@ def test_an_impossible_scenario_yields_a_plan_and_names_the_limit():
     last = run.decisions[-1]
     assert not last.fallback and "tank 3 is below safety" in last.plan.warning
     assert run.speeds["12"].loc[6:].min() == pytest.approx(1, abs=0.01)  # through the morning peak
+
+
+@pytest.mark.parametrize("horizon", [6, 30])
+def test_the_coarse_model_of_large_networks_serves_any_horizon(horizon, monkeypatch):
+    monkeypatch.setattr(coarse, "LARGE", 0)
+    saving, run = replayed_saving(hills.scenario(), wdnlab.GPMPC(horizon=horizon))
+    assert run.status == "finished" and saving > 0
+    assert_within_limits(run, metres=0.05)
 
 
 def test_it_needs_no_tank():

@@ -99,8 +99,9 @@ def test_it_throttles_a_valve_to_keep_water_in_the_tank():
     more = {"JUNCTIONS": "G 5 0", "RESERVOIRS": "Sink 30", "PIPES": "GS G Sink 900 80 120"}
     valve = {"VALVES": "W B G 80 GPV loss", "CURVES": "loss 0 0\nloss 10 5"}
     scenario = hills.scenario(more | valve).replace(hours=2, drives={"W": "variable"})
+    scenario = scenario.replace(safety={"Tower": 5.5})  # far above its level, so every drop counts
     run = wdnlab.simulate(scenario, TextbookGPMPC(horizon=4))
-    assert run.decisions[-1].plan.valves["W"] < 0.8
+    assert run.decisions[-1].plan.valves["W"] < 0.2
     assert_sound(run)
 
 

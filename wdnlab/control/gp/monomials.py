@@ -65,6 +65,7 @@ def printed(laws: Laws, flow: Array, setting: Array) -> Monomials:
     flow_exponent[laws.pipes] = FOOT / GPM
 
     # (8): the exponents are C₁ = −s₀ h₀ and C₂ = r q₀^(ν−1) s₀^(2−ν).
+    # By (7) the loss is C₁ s₀ + C₂ q₀, which gives C₂ for any shape of pump curve.
     has_curve = np.isfinite(laws.shutoff)
     pumps = laws.pumps.start + np.flatnonzero(has_curve)
     setting_exponent[pumps] = -setting[pumps] * laws.shutoff[has_curve, None]

@@ -13,7 +13,7 @@ import numpy as np
 from wdnlab.control.baseline import LEAST_FLOW, setting_range
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.protocol import Problem
-from wdnlab.control.violations import Violations
+from wdnlab.control.violations import LEVEL_SLACK, Violations
 from wdnlab.hydraulics.model import Conditions, Solution
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.status import CLOSED, HEAD_TOLERANCE, OPEN, Status
@@ -115,6 +115,10 @@ class Bounds:
             pressure_head=predictor.outputs.min_head,
             no_consumers=np.array(unused),
         )
+
+    def full(self, point: Point) -> Mask:
+        """(tanks, slots): whether a tank ends the slot at its top."""
+        return np.asarray(point.level[:, 1:] >= self.top[:, None] - LEVEL_SLACK)
 
     def min_head(self, point: Point) -> Array:
         """(junctions, slots): the least head. A consumer needs none while it draws no water."""

@@ -2,6 +2,7 @@
 
 It is written in the logarithms of the paper's variables, which are the heads and flows themselves.
 There each monomial equality is a linear equation. Arrays have a column for each time slot.
+The *controls* are the pumps and valves whose speed or openness the controller sets.
 """
 
 from __future__ import annotations
@@ -28,10 +29,12 @@ LITRE = 1e-3
 #: A closed link passes this many m³/s for each metre by which the head across it *changes*. That
 #: keeps the GP solvable while a wrong status cuts a junction off, and ends as the iterates settle.
 LEAK = 1e-6
-#: Every limit has a slack, so a program that looks infeasible to the solver is only badly scaled.
+#: Limits on pressure, flow and level can be broken at a price, so the program is almost never
+#: infeasible. These options stop the solver from giving up on one that only looks so.
 PIQP_OPTIONS = {"eps_primal_inf": 1e-10, "eps_dual_inf": 1e-10}
 #: Proximal weights on a speed, and on a flow as a share of the design flow, in units of a slot's
 #: running cost. They stand in for the curvature of a pump's power, which its tangent leaves out.
+#: Power grows about as the cube of the flow, hence the 3. The 0.4 was found by trial.
 SETTING_WEIGHT, FLOW_WEIGHT = 0.4, 3.0
 
 
@@ -40,7 +43,8 @@ class GeometricProgram:
 
     Args:
         model: The network's equations.
-        last: The last iterate, with the demand forecast and the status of each link.
+        last: The last iterate. ``last.given`` holds the forecast demand and the valves' settings,
+            and ``last.controls`` says which links are controls.
         monomials: The laws of the links, taken at the last iterate.
         bounds: The limits (15).
     """
@@ -56,18 +60,23 @@ class GeometricProgram:
         inflow = model.incidence @ flow
         rise = cp.multiply(last.seconds / bounds.area[:, None], inflow[model.tanks])
         self.head_loss = head_loss = -model.incidence.T @ head
-        self.link_setting = sp.eye_array(len(last.flow), format="csc")[:, last.controls] @ setting
+        control_to_link = sp.eye_array(len(last.flow), format="csc")[:, last.controls]
+        self.link_setting = control_to_link @ setting  # 0 for a link that is not a control
         link_law = (
             monomials.constant
             + cp.multiply(monomials.flow_exponent, flow)
             + cp.multiply(monomials.setting_exponent, self.link_setting)
         )
-        leak = LEAK * (head_loss - model.drop(last.head))
+        self.last_head_loss = model.drop(last.head)
+        leak = LEAK * (head_loss - self.last_head_loss)
+
         # Line 17 of Algorithm 2 fixed each link's status, so no integer variable is needed.
         is_open, is_closed = last.status == OPEN, last.status == CLOSED
         prvs, fcvs = model.regulators, model.flow_valves
         prv_active, fcv_active = last.status[prvs] == ACTIVE, last.status[fcvs] == ACTIVE
+        held_head = head[model.held]  # at the junction whose pressure each PRV holds
         set_head, set_flow = model.targets(last.given), last.given.setting[fcvs]
+        reservoirs = slice(model.tanks.stop, None)
 
         self.constraints = {
             "measured levels": level[:, 0] == last.level[:, 0],
@@ -76,10 +85,10 @@ class GeometricProgram:
             "junctions (4)": inflow[model.junctions] / LITRE == last.given.demand / LITRE,
             "pipes, pumps, open valves (6), (8), (10)": head_loss[is_open] == link_law[is_open],
             "closed links": flow[is_closed] / LITRE == leak[is_closed] / LITRE,
-            "active PRVs (12)": head[model.held][prv_active] == set_head[prv_active],
+            "active PRVs (12)": held_head[prv_active] == set_head[prv_active],
             "active FCVs (14)": flow[fcvs][fcv_active] == set_flow[fcv_active],
             "tank tops (16a)": level[:, 1:] <= bounds.top[:, None],
-            "reservoirs (16b)": head[model.tanks.stop :] == last.source_head,
+            "reservoirs (16b)": head[reservoirs] == last.source_head,
             "least settings (16c), (16d)": setting >= bounds.least_setting[:, None],
             "most settings (16c), (16d)": setting <= bounds.most_setting[:, None],
         }
@@ -94,18 +103,25 @@ class GeometricProgram:
         )
         running = is_open[last.controls] & (bounds.least_flow[:, None] > 0)
         too_slow = cp.pos(bounds.least_flow[:, None] - flow[last.controls]) / LITRE  # (16e)
-        self.broken_bounds = cp.sum(lacking) + cp.sum(too_slow[running])
+        # Only a full tank can spill. Any other spill is charged for every slot that it could help.
+        false_spill = head.shape[1] * spill[~bounds.full(last)]
+        self.broken_bounds = cp.sum(lacking) + cp.sum(too_slow[running]) + cp.sum(false_spill)
 
     def weighted_objective(self, weights: Objective) -> Any:
-        """ω₁Γ₁ + ω₂Γ₂ + ω₃Γ₃ of (20), and the charge for broken bounds."""
+        """ω₁Γ₁ + ω₂Γ₂ + ω₃Γ₃ of (20), and the charge for broken bounds.
+
+        Args:
+            weights: Each ω, already divided by the scale of its term. The weight of a safety
+                target also includes the length of a slot.
+        """
         last, pumps = self.last, self.model.laws.pumps
         hours = last.seconds / HOUR
 
         # Γ₁, safety. The paper has the square alone, with which it always pays to sink a little.
         safety = 0
-        for floor in weights.floors(np.arange(len(last.edges) - 1)):
-            shortfall = cp.pos(floor.levels.T - self.level[:, 1:])  # (26)
-            safety += cp.sum(floor.weight @ (shortfall + cp.square(shortfall)))
+        for target in weights.safety_targets(np.arange(len(last.edges) - 1)):
+            shortfall = cp.pos(target.levels.T - self.level[:, 1:])  # (26)
+            safety += cp.sum(target.weight @ (shortfall + cp.square(shortfall)))
 
         # Γ₂, smoothness.
         flows = cp.hstack([last.flows_before, self.flow[last.controls]])
@@ -114,14 +130,16 @@ class GeometricProgram:
 
         # Γ₃, cost. Power is not convex, so its tangent stands in for it, as for the links' laws.
         last_power, by_flow, by_gain, by_speed = self.model.power(last.given, last.solution)
+        gain_change = (self.last_head_loss - self.head_loss)[pumps]  # a gain is minus a head loss
         power = (  # (21), in kW
             last_power
             + cp.multiply(by_flow, self.flow[pumps] - last.flow[pumps])
-            - cp.multiply(by_gain, self.head_loss[pumps] - self.model.drop(last.head, pumps))
+            + cp.multiply(by_gain, gain_change)
             + cp.multiply(by_speed, self.link_setting[pumps] - last.link_setting[pumps])
         )
         bill = hours * cp.sum(cp.multiply(last.price, power))
         # Without a value on the water that is left, every plan would end by emptying the tanks.
+        # Above the level that will soon be useful, a metre is worth less.
         final = self.level[:, -1]
         surplus = cp.pos(final - weights.useful)
         stored = weights.water_value @ final - weights.surplus_discount @ surplus

@@ -37,7 +37,7 @@ TIE_BREAK = 1e-3
 
 @dataclass(frozen=True, kw_only=True)
 class PublishedGPMPC(Controller):
-    """GP-MPC exactly as published, to set beside `TextbookGPMPC`. Its iterates seldom converge.
+    """GP-MPC with the equations as printed. Its iterates seldom converge.
 
     Attributes:
         horizon: How many control steps it looks ahead.

@@ -22,7 +22,8 @@ from wdnlab.network.units import Array, Mask
 SolveGP = Callable[[Iterate | None, Mask, Array | float], Iterate]
 
 # The proximal weight is a charge on moving away from the last iterate. It is not in the paper.
-#: A setting that turns back has overshot, so its weight is multiplied by this.
+#: A setting that turns back has overshot, so its weight is multiplied by this. Doubling
+#: would just halve the overshoot, and a little more ends the swing sooner.
 ON_TURNING_BACK = 3.0
 #: A smaller change of a setting is rounding error, and has no direction.
 NO_CHANGE = 1e-3
@@ -33,8 +34,8 @@ class Stopping:
     """When successive GPs stop: line 4."""
 
     iterations: int = 40  #: maxIter. A probe rarely needs ten.
-    step: float = 0.01  #: the largest change of a speed or an openness
-    residual: float = 0.01  #: the largest error in the true equations, in metres
+    step: float = 0.01  #: the largest change of a setting. A drive is set to about 1%.
+    residual: float = 0.01  #: the largest error in the true equations: 1 cm, as a gauge reads
     #: After this many GPs the iterates only drift along a flat valley of the objective.
     free_iterates: int = 5
     #: From then on every proximal weight grows by this factor with each GP, which ends the drift.
@@ -73,7 +74,8 @@ def successive_gps(
 def pumps_on(m: int, price: Array, safe: Mask, fills: Mask) -> Mask:
     """Lines 6 to 15, Table V: which pumps are on, as (slots, pumps).
 
-    A pump is off in its m most expensive slots, among those in which its tanks are safe.
+    A pump is off in its m most expensive slots, among those in which its tanks are safe. Of two
+    slots at the same price the earlier is taken first. Table V happens to take the later.
 
     Args:
         m: The most slots in which a pump is off.
@@ -81,10 +83,10 @@ def pumps_on(m: int, price: Array, safe: Mask, fills: Mask) -> Mask:
         safe: (slots, tanks): whether a tank is at or above its safety level.
         fills: (pumps, tanks): the pump-tank pairs. A pump that fills no tank always stays on.
     """
-    fills_an_unsafe_tank = ~safe @ fills.T
+    fills_an_unsafe_tank = ~safe @ fills.T  # for booleans, @ means "for any tank"
     may_rest = fills.any(axis=1) & ~fills_an_unsafe_tank
     most_expensive_first = np.argsort(np.where(may_rest, -price, np.inf), axis=0, kind="stable")
-    rank = np.argsort(most_expensive_first, axis=0)
+    rank = np.argsort(most_expensive_first, axis=0)  # each slot's place in that order, from 0
     return np.asarray(~(may_rest & (rank < m)))
 
 
@@ -99,8 +101,8 @@ class Search:
         earlier: The last window's probes. Each is a warm start for the probe with the same m.
     """
 
-    #: A probe has been shown to fail once it breaks a limit by more than this many residuals.
-    #: By less, the fault may lie in the iterate, which does not yet obey the true equations.
+    #: An iterate that has not converged can be wrong by about its residual. So a probe is cut short
+    #: only for limits that it misses by more than this many residuals.
     doubt = 2.0
 
     def __init__(
@@ -165,7 +167,10 @@ class Search:
         return ~self.all_on.violations.unsafe()
 
     def fails(self, iterate: Iterate, allowance: float = 0.0) -> bool:
-        """Lines 20 to 30: whether more limits are broken, by so many metres, than with m = 0."""
+        """Lines 20 to 30: whether tanks are unsafe, or pressure lacks, more often than with m = 0.
+
+        A limit that is missed by no more than ``allowance`` metres is not counted.
+        """
         return bool(self.probes) and iterate.violations.exceed(self.all_on.violations, allowance)
 
     def rank(self, probe: Probe) -> tuple[bool, float]:

@@ -71,23 +71,26 @@ class TextbookPlanner:
         from wdnlab.control.gp.program import GeometricProgram  # cvxpy is slow to import
 
         problem, model = self.problem, self.predictor.model
-        weights = self.weights = self.weights or weigh(
-            self.settings, problem, self.predictor, state
-        )
+        if self.weights is None:
+            self.weights = weigh(self.settings, problem, self.predictor, state)
+        weights = self.weights
         window = FullWindow(problem, self.predictor, self.bounds, state, forecast.edges)
 
         def solve_gp(last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
-            point = window.start_from(last, on)  # line 17
+            # Line 17 comes first, because a link that opens needs a flow to take its tangent at.
+            point = window.start_from(last, on)
             laws = monomials.tangent(model.laws, point.flow, point.given.setting)  # line 16
             program = GeometricProgram(model, point, laws, self.bounds)  # line 18
             objective = program.weighted_objective(weights)
             proximal = program.proximal_term(weights, np.transpose(proximal_factor))
             solution = program.solve(objective + proximal)  # line 19
+            # The true equations give the residual, the cost and the limits that are broken.
             return window.judge(solution, point, float(objective.value))
 
         stop = Stopping()
         record = Recorder(problem, forecast.edges, "speed", (stop.step, stop.residual))
         search = Search(problem, solve_gp, stop, record, self.last_probes)
+        self.last_probes = []  # if this step fails, the next one starts afresh
         winner = search.run(right=len(forecast.edges))  # one more than Hp, so m = Hp may be tried
         self.last_probes = search.probes
         return record.plan(winner)

@@ -57,11 +57,11 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
     program.add_squares(region.spill_weight, more_spill)
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.
-    for floor in weights.floors(slot, weights.level_margin(linear)):
+    for target in weights.safety_targets(slot, weights.level_margin(linear)):
         shortfall = program.variable((linear.window.slots, layout.tanks), 0)
-        program.require(shortfall[slot] >= floor.levels - level[1:])
-        program.add_cost(floor.weight * shortfall)
-        program.add_squares(floor.weight, shortfall)
+        program.require(shortfall[slot] >= target.levels - level[1:])
+        program.add_cost(target.weight * shortfall)
+        program.add_squares(target.weight, shortfall)
 
     # Γ₂, smoothness, (27a). The unit makes the weight 1, which suits the solver.
     unit = np.sqrt(weights.smoothness)

@@ -79,7 +79,7 @@ class Refinement:
         best = (
             unrefined if _merit(unrefined) < _merit(refined) - CLEARLY_BETTER * hours else refined
         )
-        return best, refined.ending == "converged"
+        return best if best.result else winner, refined.ending == "converged"
 
     def _as_the_rules(self) -> WarmStart:
         """The pumps' running times under the file's rules, at full speed."""
@@ -98,13 +98,19 @@ class Refinement:
     def _evaluate(self, stage: Stage, start: WarmStart) -> Probe:
         """Find what a schedule would do, without changing it."""
         self.record.begin(stage)
+        iterate = self._settle(start)
+        ending: Ending = "converged" if self.stop.has_converged(iterate) else "iteration limit"
+        return self._end(iterate, ending)
+
+    def _settle(self, start: WarmStart) -> Iterate:
+        """Evaluate a schedule again and again, until its levels stop changing."""
         for _ in range(EVALUATIONS):
             iterate = self.window.evaluate(start)
             self.record.add(iterate)
             if self.stop.has_converged(iterate):
-                return self._end(iterate, "converged")
+                break
             start = self.window.warm_start(iterate)
-        return self._end(iterate, "iteration limit")
+        return iterate
 
     def _refine(self, start: Probe) -> Probe:
         """Successive GPs in which the run fractions move too. The best trusted iterate is kept."""
@@ -128,6 +134,9 @@ class Refinement:
                     ending = "converged"
         except SolveError:
             ending = "no solution"  # what has been found so far still stands
+        if iterate and not best:
+            # No GP foresaw its own levels well enough, but the last schedule may still be good.
+            iterate = self._settle(self.window.warm_start(iterate))
         return self._end(best or iterate, ending, kept)
 
     def _end(self, result: Iterate | None, ending: Ending, kept: int = -1) -> Probe:

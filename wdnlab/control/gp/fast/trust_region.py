@@ -26,8 +26,8 @@ MOST_FLOW_LOST = 0.3
 NO_FLOW = 1e-7
 #: A stalled pump has no slope to follow, so it is sped up by this much.
 RESTART = 0.05
-#: Speed controls a pump's flow if a 1% change moves the flow by more than this many per cent. The
-#: flow of a pump that feeds only consumers is set by their demand, and no speed can raise it.
+#: Speed controls a pump's flow if 0.01 more speed raises the flow by more than this many per cent.
+#: The flow of a pump that feeds only consumers is set by their demand, and no speed can raise it.
 RESPONSIVE = 2.0
 
 # Proximal weights are in units of one slot's running cost of the pump.

@@ -32,6 +32,8 @@ LEAK = 1e-6
 #: Limits on pressure, flow and level can be broken at a price, so the program is almost never
 #: infeasible. These options stop the solver from giving up on one that only looks so.
 PIQP_OPTIONS = {"eps_primal_inf": 1e-10, "eps_dual_inf": 1e-10}
+#: The solver needs about 20 iterations to be right to a micrometre, which is exact enough.
+PIQP_OPTIONS |= {"eps_abs": 1e-6, "eps_duality_gap_abs": 1e-5, "max_iter": 60}
 #: Proximal weights on a speed, and on a flow as a share of the design flow, in units of a slot's
 #: running cost. They stand in for the curvature of a pump's power, which its tangent leaves out.
 #: Power grows about as the cube of the flow, hence the 3. The 0.4 was found by trial.

@@ -146,7 +146,7 @@ def _decision(trace: WindowTrace, chosen: int) -> str:
     if (start := probes[chosen]["start"]) is not None:
         source = f"the refinement of “{name(probes[start])}”"
     text = f"The first slot of probe {chosen + 1} ({source}) is applied."
-    changes = [f"{GAINS[stage]} {-gain + 0.0:+.2f}" for stage, gain in trace["gains"].items()]
+    changes = [f"{GAINS[stage]} {-gain:+z.2f}" for stage, gain in trace["gains"].items()]
     if changes:
         text += f" Changes in the objective, from all pumps on: {', '.join(changes)}."
     return text

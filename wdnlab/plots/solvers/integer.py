@@ -66,7 +66,11 @@ def caption(run: Run, step: int) -> str:
     more = f" and {len(running) - 4} more" * (len(running) > 4)
     nodes = sum(done["nodes"] for done in rounds)
     how = f"{nodes:,} branch-and-bound node{'s' * (nodes != 1)}" if nodes else "no branching"
-    late = " The time limit ended the search." * any(done["timed_out"] for done in rounds)
+    late = ""
+    if any(done["timed_out"] for done in rounds):
+        late = " The time limit ended the search."
+    elif not run.decisions[step].plan.converged:
+        late = " The limit on nodes ended the search."
     return (
         f"{len(trace['zone'])} combinations a step, {len(rounds)} MILP{'s' * (len(rounds) > 1)}, "
         f"{how}.{late} The window costs {theme.number(trace['cost'], 4)}. "

@@ -129,6 +129,8 @@ class Bounds:
 class FullWindow:
     """Makes the points of one window, and judges them by the true equations."""
 
+    settles_statuses = True  #: False for the paper's single pass of (17) before each GP
+
     def __init__(
         self, problem: Problem, predictor: Predictor, bounds: Bounds, state: State, edges: Array
     ) -> None:
@@ -165,8 +167,13 @@ class FullWindow:
             point.head[:], flow = old.head[:, slots], old.flow[:, slots]
             # Line 17. A link that has just been switched on keeps its cold-start status.
             carried = old.given.open[:, slots] & point.given.open
-            point.status[carried] = self._next_status(old)[:, slots][carried]
-            was_idle = old.status[:, slots] == CLOSED
+            status, next_status = old.status[:, slots], self._next_status(old)[:, slots]
+            point.status[carried] = next_status[carried]
+            was_idle = status == CLOSED
+            switching = np.flatnonzero((next_status != status).any(axis=0))
+            if self.settles_statuses and len(switching):
+                self._settle(point, flow, switching)
+                was_idle[:, switching] = False
             was_idle[model.laws.pumps] |= flow[model.laws.pumps] < NO_FLOW
 
         # A law is flat at zero flow, and its tangent there would allow any flow at all. A link
@@ -174,6 +181,18 @@ class FullWindow:
         opens = was_idle & (point.status != CLOSED)
         point.flow[~opens] = flow[~opens]
         return point
+
+    def _settle(self, point: Point, flow: Array, slots: Indices) -> None:
+        """Repeat the logic (17) in some slots until no status changes, as EPANET does.
+
+        With one pass for each GP, two valves that feed one zone can take turns for ever. The
+        heads and statuses found are written into ``point``, and the flows into ``flow``.
+        """
+        snapshots = self.predictor.model.solve(point.given.take(slots), tolerance=1e-3)
+        point.head[:, slots], flow[:, slots] = snapshots.head, snapshots.flow
+        point.status[:, slots] = snapshots.status
+        pumps = self.predictor.model.laws.pumps  # one that is too slow to lift may yet speed up
+        point.status[pumps, slots] = self._next_status(replace(point, flow=flow))[pumps, slots]
 
     def judge(self, point: Point, last: Point, objective: float) -> FullIterate:
         """Put a GP's solution into the true equations: its cost, its residual and its limits."""

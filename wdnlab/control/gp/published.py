@@ -111,6 +111,7 @@ class PublishedPlanner:
 
         problem, model = self.problem, self.predictor.model
         window = FullWindow(problem, self.predictor, self.bounds, state, forecast.edges)
+        window.settles_statuses = False
 
         def solve_gp(last: Iterate | None, on: Mask, _proximal_factor: object) -> Iterate:
             point = window.start_from(last, on)

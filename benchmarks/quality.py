@@ -1,6 +1,6 @@
 """How good `gp` is, as Markdown tables.
 
-Usage: python benchmarks/quality.py [savings] [variations] [starts] [error] [published]
+Usage: python benchmarks/quality.py [savings] [search] [variations] [starts] [error] [published]
 """
 
 from __future__ import annotations
@@ -38,6 +38,25 @@ def savings() -> None:
         best = f"{caught(card):.1%}" if case in PAPER else ""
         starts = f"{card['pump_starts']} ({wdnlab.scorecard(card['rules'])['pump_starts']})"
         row(case, drive, f"{card['saving']:.1%}", best, f"{card['hours_below_safety']:.1f}", starts)
+
+
+def search() -> None:
+    """Algorithm 2 at full size, on the reduced program, and with the refinement."""
+    heading(
+        *("48 h", "Controller", "Saving", "Steps converged"),
+        *("Steps that ran the search's winner, refined or not", "Seconds a day"),
+    )
+    controllers = {
+        "`gp-textbook`": wdnlab.TextbookGPMPC(),
+        "`gp`, `refine=False`": wdnlab.GPMPC(refine=False),
+        "`gp`": wdnlab.GPMPC(),
+    }
+    for case in PAPER:
+        for name, controller in controllers.items():
+            card = measure(load(case, 48), controller)
+            converged = 48 - card["unconverged_steps"] - card["fallback_steps"]
+            won = card["applied"]["search"] + card["applied"]["refinement"]
+            row(case, name, f"{card['saving']:.1%}", converged, won, f"{card['seconds'] / 2:.1f}")
 
 
 def variations(count: int = 24) -> None:
@@ -85,9 +104,9 @@ def starts() -> None:
             )
 
 
-def error(seeds: int = 20) -> None:
+def error(seeds: int = 10) -> None:
     heading(
-        "±10%, 20 seeds, 48 h",
+        f"±10%, {seeds} seeds, 48 h",
         "Margin",
         "Mean saving",
         "Hours below safety, mean (most)",
@@ -138,6 +157,6 @@ def published() -> None:
 
 
 if __name__ == "__main__":
-    for table in (savings, variations, starts, error, published):
+    for table in (savings, search, variations, starts, error, published):
         if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             table()

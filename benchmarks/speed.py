@@ -1,6 +1,6 @@
 """How fast `gp` is, as Markdown tables. Times are processor seconds on one core.
 
-Usage: python benchmarks/speed.py [textbook] [days] [growth] [memory]
+Usage: python benchmarks/speed.py [days] [growth] [memory]
 """
 
 from __future__ import annotations
@@ -17,20 +17,6 @@ from common import heading, load, measure, row
 import wdnlab
 from wdnlab.epanet.plant import Plant
 from wdnlab.study.loop import pose
-
-
-def textbook() -> None:
-    """The same search on the full-size program and on the reduced one."""
-    import cvxpy  # noqa: F401  (imported before the clock starts)
-
-    heading("12 h", "Horizon", "`gp-textbook`, s", "`gp` with `refine=False`, s", "Ratio")
-    for case, horizon in (("eight_node", 24), ("bwsn", 6), ("bwsn", 24)):
-        controllers = (
-            wdnlab.TextbookGPMPC(horizon=horizon),
-            wdnlab.GPMPC(horizon=horizon, refine=False),
-        )
-        slow, fast = (measure(load(case, 12), each)["seconds"] for each in controllers)
-        row(case, horizon, f"{slow:.1f}", f"{fast:.2f}", f"{slow / fast:.0f}")
 
 
 def days() -> None:
@@ -109,6 +95,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--alone"]:
         _alone(*sys.argv[2:])
     else:
-        for table in (textbook, days, growth, memory):
+        for table in (days, growth, memory):
             if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 table()

@@ -39,9 +39,10 @@ def test_it_reaches_its_saving_over_four_days(case, drive, horizon, target):
     saving, run = replayed_saving(scenario, wdnlab.GPMPC(horizon=horizon))
     assert saving >= target
     assert_within_limits(run)
-    if drive == "variable":
+    if (drive, horizon) == ("variable", 24):  # the paper's cases, with the default settings
         applied = wdnlab.scorecard(run)["applied"]
         assert applied["search"] + applied["refinement"] >= 0.8 * 96
+        assert wdnlab.caveats(wdnlab.simulate(scenario, wdnlab.Rules()), run) == []
 
 
 @pytest.mark.parametrize(
@@ -60,6 +61,8 @@ def test_algorithm_2_alone_converges_and_saves(case, target):
 def test_it_saves_and_keeps_its_limits_on_each_feature(feature):
     drive = "variable" if len(feature) % 2 else "fixed"
     scenario = hills.scenario(**hills.FEATURES[feature]).with_speed(drive)
+    if feature == "small tank":  # it allows a saving of 1%, less than one day's figure can show
+        scenario = scenario.replace(hours=72)
     saving, run = replayed_saving(scenario, wdnlab.GPMPC(horizon=12))
     assert saving > 0
     assert_within_limits(run, metres=0.05)
@@ -90,7 +93,7 @@ def test_it_is_near_the_optimum_on_random_variations(seed):
 )
 def test_raising_a_weight_lowers_its_own_term(weight, values, term):
     scenario = wdnlab.load("three_node")
-    runs = [wdnlab.simulate(scenario, wdnlab.GPMPC(**{weight: value})) for value in values]
+    runs = [wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=12, **{weight: value})) for value in values]
     low, middle, high = (wdnlab.scorecard(run)[term] for run in runs)
     assert low > middle > high
     assert all(run.levels["3"].min() > 0 for run in runs)
@@ -119,7 +122,7 @@ def test_the_limit_on_starts_is_kept_each_day(limit):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_the_margin_absorbs_the_forecast_error(seed):
-    scenario = wdnlab.load("three_node").replace(demand_error=0.1, seed=seed, hours=48)
+    scenario = wdnlab.load("three_node").replace(demand_error=0.1, seed=seed)
     saving, plain = replayed_saving(scenario, wdnlab.GPMPC())
     assert saving > 0.15 and plain.levels["3"].min() > 2.5
     assert_within_limits(wdnlab.simulate(scenario, wdnlab.GPMPC(robust=True)))

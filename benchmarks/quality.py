@@ -129,14 +129,14 @@ def error(seeds: int = 10) -> None:
 
 def published() -> None:
     heading(
-        *("Horizon 6, 96 h", "Controller", "Saving", "Hours below safety", "Steps converged"),
+        *("Horizon 6, 24 h", "Controller", "Saving", "Hours below safety", "Steps converged"),
         *("Pump flow off EPANET's, GPM: median (most)", "Seconds a day"),
     )
     for case in PAPER:
         for controller in (wdnlab.PublishedGPMPC(), wdnlab.GPMPC(horizon=6)):
-            card = measure(load(case, 96), controller)
+            card = measure(load(case, 24), controller)
             run, errors = card["run"], []
-            real = run.record.means(run.record.pump_flow, np.arange(97) * 3600.0)
+            real = run.record.means(run.record.pump_flow, np.arange(25) * 3600.0)
             for decision, flows in zip(run.decisions, real, strict=True):
                 if trace := decision.plan.trace:
                     probe = trace["probes"][trace["chosen"]]
@@ -151,8 +151,8 @@ def published() -> None:
                     f"{card['saving']:.1%}",
                     f"{card['hours_below_safety']:.1f}",
                 ),
-                f"{96 - card['unconverged_steps'] - card['fallback_steps']} of 96",
-                *(f"{np.median(off):.2f} ({off.max():.1f})", f"{card['seconds'] / 4:.1f}"),
+                f"{24 - card['unconverged_steps'] - card['fallback_steps']} of 24",
+                *(f"{np.median(off):.2f} ({off.max():.1f})", f"{card['seconds']:.1f}"),
             )
 
 

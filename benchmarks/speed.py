@@ -95,6 +95,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--alone"]:
         _alone(*sys.argv[2:])
     else:
-        for table in (days, growth, memory):
+        # Memory comes first, because a child process inherits its parent's peak.
+        for table in (memory, days, growth):
             if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 table()

@@ -93,7 +93,9 @@ def test_it_is_near_the_optimum_on_random_variations(seed):
 )
 def test_raising_a_weight_lowers_its_own_term(weight, values, term):
     scenario = wdnlab.load("three_node")
-    runs = [wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=12, **{weight: value})) for value in values]
+    runs = [
+        wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=12, **{weight: value})) for value in values
+    ]
     low, middle, high = (wdnlab.scorecard(run)[term] for run in runs)
     assert low > middle > high
     assert all(run.levels["3"].min() > 0 for run in runs)

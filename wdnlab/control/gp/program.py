@@ -49,9 +49,17 @@ class GeometricProgram:
             and ``last.controls`` says which links are controls.
         monomials: The laws of the links, taken at the last iterate.
         bounds: The limits (15).
+        leakiness: See ``LEAK``.
     """
 
-    def __init__(self, model: Model, last: Point, monomials: Monomials, bounds: Bounds) -> None:
+    def __init__(
+        self,
+        model: Model,
+        last: Point,
+        monomials: Monomials,
+        bounds: Bounds,
+        leakiness: float = LEAK,
+    ) -> None:
         self.model, self.last, self.typical_flow = model, last, bounds.typical_flow
         self.head = head = cp.Variable(last.head.shape)  # (nodes, slots), m
         self.flow = flow = LITRE * cp.Variable(last.flow.shape)  # (links, slots), m³/s
@@ -70,7 +78,7 @@ class GeometricProgram:
             + cp.multiply(monomials.setting_exponent, self.link_setting)
         )
         self.last_head_loss = model.drop(last.head)
-        leak = LEAK * (head_loss - self.last_head_loss)
+        leak = leakiness * (head_loss - self.last_head_loss)
 
         # Line 17 of Algorithm 2 fixed each link's status, so no integer variable is needed.
         is_open, is_closed = last.status == OPEN, last.status == CLOSED

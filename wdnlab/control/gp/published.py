@@ -33,6 +33,9 @@ SOFT_BOUND = 100.0
 #: The charge on moving a setting. It is just enough to settle a tie, since (28) is flat while all
 #: tanks are safe.
 TIE_BREAK = 1e-3
+#: The printed iterates swing by thousands of metres of head, so the textbook's leak through closed
+#: links would move real amounts of water. This one is as small as EPANET's.
+LEAK = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +119,7 @@ class PublishedPlanner:
         def solve_gp(last: Iterate | None, on: Mask, _proximal_factor: object) -> Iterate:
             point = window.start_from(last, on)
             laws = monomials.printed(model.laws, point.flow, point.given.setting)
-            program = GeometricProgram(model, point, laws, self.bounds)
+            program = GeometricProgram(model, point, laws, self.bounds, LEAK)
             solution = program.solve(self.posynomial(program))
             iterate = window.judge(solution, point, objective=math.nan)
             return replace(iterate, objective=iterate.cost, step=_distance(solution, point))

@@ -16,6 +16,10 @@ from wdnlab.errors import SolveError
 from wdnlab.hydraulics.window import Window
 from wdnlab.network.orders import State
 
+#: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
+#: after this many, a full tank or a ruled valve is switching to and fro, and more would not help.
+MOST_EVALUATIONS = 8
+
 
 @dataclass(frozen=True, kw_only=True)
 class GPMPC(Weighted):
@@ -67,7 +71,8 @@ class GPPlanner:
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         """Plan the window that starts from the measured state, and return its first slot."""
-        window, stop = self.window(state, forecast), Stopping()
+        window = self.window(state, forecast)
+        stop = Stopping() if len(self.predictor.adjustable) else Stopping(MOST_EVALUATIONS)
         unit = "speed or run fraction"
         record = Recorder(self.problem, forecast.edges, unit, (stop.step, stop.residual))
         search = Search(self.problem, window.solve_gp, stop, record, self.last_probes)

@@ -14,6 +14,7 @@ from wdnlab.control.baseline import LEAST_FLOW, setting_range
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.protocol import Problem
 from wdnlab.control.violations import LEVEL_SLACK, Violations
+from wdnlab.hydraulics.combinations import NO_FLOW
 from wdnlab.hydraulics.model import Conditions, Solution
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.status import CLOSED, HEAD_TOLERANCE, OPEN, Status
@@ -21,9 +22,6 @@ from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window, shifted_slots
 from wdnlab.network.orders import State
 from wdnlab.network.units import Array, Indices, Mask
-
-#: A link that carries less than this, in m³/s, is idle.
-NO_FLOW = 1e-5
 
 
 @dataclass(frozen=True, eq=False)

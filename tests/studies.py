@@ -80,4 +80,10 @@ def eventful():
         tank_scale={"8": 1.5},
         initial_levels={"8": 3.3},
         triggers={"9": wdnlab.Trigger("8", 3.4, 4.0)},
+        min_run_minutes=15,
+        min_rest_minutes=20,
+        whole_steps=True,
+        refill=True,
+        max_starts=6,
+        demand_charge=12.5,
     )

@@ -80,6 +80,12 @@ def test_the_version_1_sample_opens_and_epanet_confirms_it():
     assert (study.controller, study.scenario.seed) == ("gp", 7)
     assert study.runs[1].decisions[0].plan.trace["probes"]
     assert study.runs[1].decisions[0].plan.prediction.levels.shape[1] == 1
+    for scenario in (study.scenario, study.runs[1].scenario):
+        assert (scenario.min_run_minutes, scenario.min_rest_minutes, scenario.peak_price) == (
+            0,
+            0,
+            0,
+        )
     for run in study.runs:
         assert wdnlab.scorecard(run)["cost"] == pytest.approx(replay(run.to_inp())["cost"], 5e-3)
 

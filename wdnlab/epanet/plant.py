@@ -56,6 +56,8 @@ class Plant:
         self._held: set[str] = set()
         self._openness = {valve.id: 1.0 for valve in self._valves}
         self._starts: dict[int, Array] = defaultdict(lambda: np.zeros(len(self._pumps)))
+        self._switched_at = np.full(len(self._pumps), -np.inf)
+        self._peak_kw = 0.0
         self._mean_flows: dict[str, float] = {}
         self._warnings = 0
         self._meter, self._log = Meter(self.en, network, self._nodes, self._links), Log()
@@ -103,6 +105,8 @@ class Plant:
             flows=self._mean_flows,
             starts=dict(zip(pumps, starts.tolist(), strict=True)),
             links={name: self._setting(name) for name in network.ruled_links},
+            since=dict(zip(pumps, (self.now - self._switched_at).tolist(), strict=True)),
+            peak_kw=self._peak_kw,
         )
 
     def step(self, orders: Mapping[str, Order], openness: Mapping[str, float]) -> None:
@@ -211,6 +215,8 @@ class Plant:
         if self.now:
             started = (row["power"] > RUNNING) & (self._rows["power"][-1] <= RUNNING)
             self._starts[self.now // DAY] += started
+            self._switched_at[(row["speed"] > 0) != (self._rows["speed"][-1] > 0)] = self.now
+        self._peak_kw = max(self._peak_kw, float(row["power"].sum()))
         self.now += length.value
         # One map for each control step that began during this hydraulic step.
         due = math.ceil(min(self.now, self.scenario.duration) / self.scenario.step)

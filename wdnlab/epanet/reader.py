@@ -113,6 +113,7 @@ class _Reader:
             demand_multiplier=self.option(Option.DEMAND_MULTIPLIER),
             pressure_driven=bool(self.en.get("demandmodel", out="iddd")[0]),
             pressure_unit=self.pressure,
+            daily_peak_price=self.option(Option.DEMAND_CHARGE),
         )
 
     def option(self, code: Option) -> float:

@@ -42,6 +42,8 @@ class Network:
     demand_multiplier: float  #: already included in each demand
     pressure_driven: bool
     pressure_unit: float  #: metres of head in one of the file's pressure units
+    #: The file's Demand Charge, for each kW of the peak. EPANET adds it to the cost of one day.
+    daily_peak_price: float
 
     def __repr__(self) -> str:
         kinds = ("junctions", "tanks", "reservoirs", "pipes", "pumps", "valves")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from wdnlab.network.elements import Action
 
@@ -19,6 +19,9 @@ class State:
         flows: Pump or throttled valve → its mean flow over the last step, in m³/s.
         starts: Pump → how often it has started in this day of the run.
         links: Link → how it is set, for each link on which the file's rules act.
+        since: Pump → the seconds since it was last switched on or off; infinite if it has not
+            been switched since the run began. A switch at time 0 does not count.
+        peak_kw: The highest power that all pumps together have drawn so far.
     """
 
     time: int
@@ -27,6 +30,8 @@ class State:
     flows: Mapping[str, float]
     starts: Mapping[str, int]
     links: Mapping[str, Action]
+    since: Mapping[str, float] = field(default_factory=dict)
+    peak_kw: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from wdnlab.network.profile import DemandPattern, Tariff
 from wdnlab.network.units import HOUR, Unit
 
 MAX_HOURS = 24 * 92
+#: A demand charge is a price for this many days, as on a monthly bill.
+BILLING_DAYS = 30
 
 Drive = Literal["fixed", "variable", "rules"]
 
@@ -80,6 +82,14 @@ class Scenario:
         tank_scale: Tank → a factor on its cross-section.
         initial_levels: Tank → its level at the start.
         triggers: Pump → trigger levels, in place of the file's rules for that pump.
+        min_run_minutes: A controller runs a pump for at least this long once it has started it.
+        min_rest_minutes: A controller rests a pump for at least this long once it has stopped it.
+        whole_steps: Whether a controller may switch pumps only at the start of a control step.
+        refill: Whether each tank must end the run at least as full as it began.
+        max_starts: The most starts of each pump in a day; 0 for no limit. If a controller has a
+            setting of this name too, the tighter limit holds.
+        demand_charge: The price of each kW of the pumps' peak power, for 30 days, in the
+            tariff's currency. None takes the file's.
         notes: The load report: what was found, assumed and ignored.
     """
 
@@ -102,6 +112,12 @@ class Scenario:
     tank_scale: Mapping[str, float] = field(default_factory=dict)
     initial_levels: Mapping[str, float] = field(default_factory=dict)
     triggers: Mapping[str, Trigger] = field(default_factory=dict)
+    min_run_minutes: float = 10
+    min_rest_minutes: float = 10
+    whole_steps: bool = False
+    refill: bool = False
+    max_starts: int = 0
+    demand_charge: float | None = None
     notes: Sequence[Note] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
@@ -111,6 +127,7 @@ class Scenario:
                 copy = dict(value) if isinstance(value, Mapping) else tuple(value)
                 object.__setattr__(self, entry.name, copy)
         self._check_run()
+        self._check_limits()
         self._check_pumps()
         self._check_nodes()
 
@@ -142,6 +159,13 @@ class Scenario:
         """The run's length in seconds."""
         return round(self.hours * HOUR)
 
+    @property
+    def peak_price(self) -> float:
+        """The price of each kW of the peak for 30 days: ``demand_charge``, or else the file's."""
+        if self.demand_charge is None:
+            return self.network.daily_peak_price * BILLING_DAYS
+        return float(self.demand_charge)
+
     def _check_run(self) -> None:
         check_range("The run length", self.hours, 1 / 12, MAX_HOURS, Unit("h", 1))
         if self.duration % 300:
@@ -162,6 +186,16 @@ class Scenario:
             name = type(event).__name__.lower()
             check_range(f"The {name}'s start", event.start, 0, MAX_HOURS, Unit("h", 1))
             check_range(f"The {name}'s length", event.hours, 1 / 60, MAX_HOURS, Unit("h", 1))
+
+    def _check_limits(self) -> None:
+        check_range("The least run time", self.min_run_minutes, 0, 24 * 60, Unit("min", 1))
+        check_range("The least rest time", self.min_rest_minutes, 0, 24 * 60, Unit("min", 1))
+        check_range("The limit on starts a day", self.max_starts, 0, 1000, whole=True)
+        if self.demand_charge is not None:
+            check_range("The demand charge", self.demand_charge, 0, 1e9)
+        for name in ("whole_steps", "refill"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
     def _check_pumps(self) -> None:
         pumps = [pump.id for pump in self.network.pumps]

@@ -4,11 +4,24 @@ from __future__ import annotations
 
 from wdnlab.study.schema import Data
 
+#: Version 1 had no operating limits, and ignored a file's demand charge.
+_NO_LIMITS = {
+    "min_run_minutes": 0,
+    "min_rest_minutes": 0,
+    "whole_steps": False,
+    "refill": False,
+    "max_starts": 0,
+    "demand_charge": 0.0,
+}
+
 
 def migrate(study: Data, version: int) -> None:
     """Change a study's plain data, in place, from format ``version`` to the current format."""
     if version < 2:
+        if study["scenario"]:
+            study["scenario"] |= _NO_LIMITS
         for run in study["runs"]:
+            run["scenario"] |= _NO_LIMITS
             # Version 1 kept no accounts of the water, and only counted EPANET's warnings.
             run["record"] |= {"water": None, "incidents": []}
             adjustable = "variable" in run["scenario"]["drives"].values()

@@ -58,6 +58,8 @@ KEYS: dict[type, Sequence[str]] = {
     Scenario: (
         *("name", "hours", "step_minutes", "drives", "safety", "min_pressure", "pairs", "seed"),
         *("junction_pressure", "demand_scale", "demand_error", "tank_scale", "initial_levels"),
+        *("min_run_minutes", "min_rest_minutes", "whole_steps", "refill", "max_starts"),
+        "demand_charge",
     ),
     Tariff: ("values", "minutes", "name"),
     DemandPattern: ("values", "minutes", "name"),

@@ -81,6 +81,22 @@ def test_the_derivative_in_a_duty_is_what_epanet_shows(slot, change):
     assert expected == pytest.approx(costs[1] - costs[0], rel=0.1)
 
 
+def test_power_and_its_slope_in_the_speed_are_what_epanet_shows():
+    scenario, schedule = hills.scenario().with_speed("variable"), some_schedule(1)
+    faster = dataclasses.replace(schedule, setting=schedule.setting + 0.005)
+    linear, records = (
+        predict(scenario, schedule),
+        [run(scenario, s).record for s in (schedule, faster)],
+    )
+    power = linear.layout.power
+    kwh = [record.hours @ record.power.sum(axis=1) for record in records]
+    assert linear.totals[:, power].sum() == pytest.approx(kwh[0], rel=0.01)
+    assert linear.pump_power.max() == pytest.approx(records[0].power.max(), rel=0.01)
+    at_first = [record.power[np.flatnonzero(record.power[:, 0])[0], 0] for record in records]
+    slope = linear.by_setting[np.flatnonzero(linear.pump_power[:, 0])[0], power, 0]
+    assert 0.005 * slope == pytest.approx(at_first[1] - at_first[0], rel=0.05)
+
+
 def test_a_zone_that_is_cut_off_shows_as_a_lack_of_pressure():
     scenario = hills.scenario(**hills.FEATURES["zone fed by a pump alone"]).with_speed("variable")
     schedule = some_schedule(2)

@@ -122,9 +122,14 @@ class Layout:
         return self.tanks + 1 + self.controls
 
     @property
+    def power(self) -> int:
+        """Output: the power of all pumps together, in kW. Summed over hours, it is their kWh."""
+        return self.deficit + 1
+
+    @property
     def margins(self) -> slice:
         """Output: the metres of pressure to spare at each of the few junctions most at risk."""
-        return slice(self.deficit + 1, None)
+        return slice(self.power + 1, None)
 
     @property
     def settings(self) -> slice:
@@ -161,6 +166,7 @@ class Linear(Frame):
     slope: Array  #: (steps, outputs, causes)
     by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
     drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
+    pump_power: Array  #: (steps, driven pumps): each one's kW, at the levels ``point``
     # The full-size equations behind all this.
     around: Solution  #: the heads and flows at which the tangents were taken
     tangents: Tangents

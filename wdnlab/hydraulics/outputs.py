@@ -7,6 +7,7 @@ numbers. These *outputs* are, in the order of ``linear.Layout``:
 - the cost of an hour's pumping, Γ₃ of (21);
 - each control's flow in m³/s, for Γ₂ of (20b);
 - the pressure in m that the worst junction lacks;
+- the power in kW of all pumps together, for a charge on its peak;
 - the pressure in m to spare at the few junctions most at risk, for the limits (19).
 """
 
@@ -138,7 +139,8 @@ class Outputs:
         d_deficit = np.zeros_like(d_cost)  # the margins' derivatives stand in for it
 
         value = np.hstack([self._values(given, solution, power, price, margins), margin.T])
-        slope = np.concatenate([d_rise, d_cost, d_flow[self._control_rows], d_deficit, d_margin])
+        d_controls, d_total = d_flow[self._control_rows], d_power.sum(axis=0, keepdims=True)
+        slope = np.concatenate([d_rise, d_cost, d_controls, d_deficit, d_total, d_margin])
         slope = slope.transpose(2, 0, 1)
         slope[:, :, :tanks] *= self.storage.depth(point)[1][:, None]  # from heads to levels
         return solution, value, slope, at_risk.T
@@ -162,4 +164,5 @@ class Outputs:
         dry = given.open[self.pumps] & (flow[self._pump_rows] < self._dry_flow)
         cost = price * power + np.abs(price) * self._rated * dry
         deficit = -margins.min(axis=0, initial=0.0)
-        return np.vstack([rise, cost.sum(axis=0), flow[self._control_rows], deficit]).T
+        controls = flow[self._control_rows]
+        return np.vstack([rise, cost.sum(axis=0), controls, deficit, power.sum(axis=0)]).T

@@ -160,6 +160,7 @@ class Predictor:
         solution, value, slope, at_risk = self.outputs.linearised(
             frame.given, around, tangents, price, frame.point
         )
+        driven = self.switched[: frame.schedule.run_fraction.shape[1]] - self.model.laws.pumps.start
         return Linear(
             **vars(frame),
             layout=self.layout,
@@ -168,6 +169,7 @@ class Predictor:
             slope=slope,
             by_run_fraction=np.zeros((*value.shape, frame.schedule.run_fraction.shape[1])),
             drift=np.zeros(value.shape),
+            pump_power=self.model.power(frame.given, solution)[0][driven].T,
             around=around,
             tangents=tangents,
             solution=solution,

@@ -17,3 +17,20 @@ class Rules(Controller):
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         return Plan({})
+
+
+@dataclass(frozen=True)
+class NewRules:
+    """A planner that gives the plant new rules before the run, and then leaves it alone.
+
+    Attributes:
+        text: The ``[STATUS]`` and ``[RULES]`` sections of an ``.inp``. The pumps that are named
+            under ``[STATUS]`` lose the file's rules, and follow these.
+        first: The plan of the first step. It gives no orders, and tells how the rules were made.
+    """
+
+    text: str
+    first: Plan
+
+    def plan(self, state: State, forecast: Forecast) -> Plan:
+        return Plan({}) if state.time else self.first

@@ -12,6 +12,7 @@ Pump starts, and any lack of pressure, are charged as well. ``weights.weigh`` fi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,8 @@ CLEARANCE = 0.02
 SLOTS_TO_RECOVER = 4
 #: The size of a valve in a network whose pumps are small or not driven. Any above 0 would do.
 LEAST_SIZE = 0.1
+#: A target this many metres below a tank's floor binds nothing. A solver needs a finite number.
+NO_TARGET = 100.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Objective:
     cost: float  #: ω₃, per unit of money
     hard: float  #: per metre-hour of lacking pressure, or of an empty tank
     spill: float  #: per metre of water that a full tank turns away
+    peak: float  #: per kW of the highest power, for each hour of the window
     start: Array  #: per start of each pump
     size: Array  #: each pump's share of the objective in one slot, to scale proximal weights
     safety_levels: Array
@@ -56,6 +60,7 @@ class Objective:
     water_value: Array  #: the money that a metre in each tank is worth at the window's end
     useful: Array  #: the level above which more water would only be carried into another day
     surplus_value: Array  #: what a metre above that is worth
+    refill: Callable[[Array], Array]  #: ``operating.refill_levels`` for the times given
     demand_error: float  #: the forecast error to keep a margin against, as a share of demand
     controls: list[str]  #: the driven pumps, then the throttled valves
     storage: Storage
@@ -77,14 +82,19 @@ class Objective:
         surplus = np.maximum(levels - self.useful, 0)
         return float(self.water_value @ levels - self.surplus_discount @ surplus)
 
-    def safety_targets(self, slot: Indices, margin: Array | float = 0.0) -> list[SafetyTarget]:
-        """The levels of Γ₁.
+    def safety_targets(
+        self, times: Array, slot: Indices | None = None, margin: Array | float = 0.0
+    ) -> list[SafetyTarget]:
+        """The levels of Γ₁, and any others that the tanks must reach.
 
         Args:
-            slot: The slot of each time step.
+            times: The boundaries of the time steps, in seconds.
+            slot: The slot of each time step. By default each is a whole slot.
             margin: (time steps, tanks): further metres to keep in hand.
         """
+        slot = np.arange(len(times) - 1) if slot is None else slot
         clearance = np.where(slot == 0, CLEARANCE / 2, CLEARANCE)[:, None]
+        top = self.storage.top - CLEARANCE / 2
 
         def target(levels: Array, weight: float) -> SafetyTarget:
             aim = np.minimum(levels + clearance + margin, self.storage.top - CLEARANCE)
@@ -93,6 +103,10 @@ class Objective:
         targets = [target(np.maximum(self.safety_levels, self.storage.bottom), self.safety)]
         if self.safety < self.hard:  # however little safety matters, a tank may not run dry
             targets.append(target(self.storage.bottom, self.hard))
+        if np.isfinite(refilled := self.refill(times)).any():
+            aim = np.minimum(self.storage.level(refilled.clip(0)) + clearance + margin, top)
+            levels = np.where(np.isfinite(refilled), aim, self.storage.bottom - NO_TARGET)
+            targets.append(SafetyTarget(levels, self.hard * self.firmness))
         return targets
 
     def level_margin(self, linear: Linear) -> Array | float:
@@ -134,11 +148,10 @@ class Objective:
         lacking = -self.pressure_margins(linear).min(axis=1, initial=0)
         lacking_by_drift = np.maximum(linear.drift[:, linear.layout.deficit], 0)
         total = self.hard * (linear.hours @ lacking + lacking_by_drift.sum())
-        for target in self.safety_targets(linear.steps.slot, self.level_margin(linear)):
+        steps = linear.steps
+        for target in self.safety_targets(steps.time, steps.slot, self.level_margin(linear)):
             below = np.maximum(target.levels - linear.levels[1:], 0)
-            z = np.maximum.reduceat(
-                below, linear.steps.first[:-1], axis=0
-            )  # the worst of each slot
+            z = np.maximum.reduceat(below, steps.first[:-1], axis=0)  # the worst of each slot
             total += (target.weight * (z + z**2)).sum()
         return float(total)
 

@@ -57,6 +57,11 @@ class Problem:
     def step(self) -> int:
         return self.scenario.step
 
+    @property
+    def peak_rate(self) -> float:
+        """The demand charge for each kW of the peak, spread over each hour of its 30 days."""
+        return self.scenario.peak_price / (30 * 24)
+
     @cached_property
     def driven(self) -> Indices:
         """The positions in ``network.pumps`` of the pumps that the controller drives."""
@@ -221,6 +226,8 @@ class Controller:
 
     name: ClassVar[str] = ""  #: on the command line and in saved studies
     label: ClassVar[str] = ""  #: in menus and legends
+    #: The attributes of a scenario that the method cannot take into account. A caveat says so.
+    ignores: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)

@@ -100,6 +100,15 @@ def runs(run_fraction: Array, late: Mask) -> list[Run]:
     return found
 
 
+def as_slots(its_runs: list[Run], slots: int) -> tuple[Array, Mask]:
+    """The reverse of ``runs``: one pump's run fractions, and which of them are late."""
+    run_fraction, late, slot = np.zeros(slots), np.zeros(slots, dtype=bool), np.arange(slots)
+    for begin, end in its_runs:
+        run_fraction += np.clip(end - slot, 0, 1) - np.clip(begin - slot, 0, 1)
+        late[int(begin)] = begin > int(begin)
+    return run_fraction.round(9), late
+
+
 class StartLimit:
     """At most ``limit`` starts of each pump in each day of the run, counting those already made.
 
@@ -127,31 +136,11 @@ class StartLimit:
         made = np.bincount(days, minlength=len(self.allowance))
         return np.asarray(self.allowance[:, pump] - made)
 
-    def enforce(self, run_fraction: Array, late: Mask, available: Mask) -> tuple[Array, Mask]:
-        """Slide short runs into their neighbours until the limit is kept.
-
-        Returns:
-            The new run fractions, and which of them are late.
-        """
-        run_fraction, late = run_fraction.copy(), late.copy()
-        slots = np.arange(len(run_fraction))
-        for pump in range(run_fraction.shape[1]):
-            its_runs = before = runs(run_fraction[:, pump], late[:, pump])
-            while len(over := np.flatnonzero(self.spare(pump, its_runs) < 0)):
-                its_runs = self._one_fewer(pump, its_runs, int(over[0]))
-            if its_runs is before:
-                continue
-            run_fraction[:, pump] = 0
-            for begin, end in its_runs:
-                run_fraction[:, pump] += np.clip(end - slots, 0, 1) - np.clip(begin - slots, 0, 1)
-                late[int(begin) : int(np.ceil(end)), pump] = False
-                late[int(begin), pump] = begin > int(begin)
-        # A run that was slid into an outage is cut short by it, and does not resume.
-        for slot, pump in np.argwhere(~available & (run_fraction > 0)).tolist():
-            for begin, end in runs(run_fraction[:, pump], late[:, pump]):
-                if begin < slot + 1 and end > slot:
-                    run_fraction[slot : int(np.ceil(end)), pump] = 0
-        return run_fraction, late
+    def enforce(self, pump: int, its_runs: list[Run]) -> list[Run]:
+        """Slide a pump's short runs into their neighbours until the limit is kept."""
+        while len(over := np.flatnonzero(self.spare(pump, its_runs) < 0)):
+            its_runs = self._one_fewer(pump, its_runs, int(over[0]))
+        return its_runs
 
     def _one_fewer(self, pump: int, its_runs: list[Run], day: int) -> list[Run]:
         """Save a start on that day, by joining the two runs for which least water must move."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from wdnlab.control import baseline
 from wdnlab.control.objective import Objective
+from wdnlab.control.operating import refill_levels
 from wdnlab.control.protocol import Controller, Problem, horizon_setting, setting
 from wdnlab.errors import InputError
 from wdnlab.hydraulics.predictor import Predictor
@@ -88,6 +90,7 @@ def weigh(
         cost=cost_weight / bill,
         hard=HARD,
         spill=SPILL,
+        peak=cost_weight / bill * problem.peak_rate,
         start=start_weight * cost_weight * share_of_bill,
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight
         safety_levels=safety,
@@ -96,6 +99,7 @@ def weigh(
         water_value=value,
         useful=safety + baseline.reserve(day),
         surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),
+        refill=functools.partial(refill_levels, problem),
         demand_error=demand_error,
         controls=predictor.controls,
         storage=predictor.storage,

@@ -12,6 +12,7 @@ import numpy as np
 
 from wdnlab.control.baseline import LEAST_FLOW, setting_range
 from wdnlab.control.gp.record import Iterate
+from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
 from wdnlab.control.violations import LEVEL_SLACK, Violations
 from wdnlab.hydraulics.combinations import NO_FLOW
@@ -134,6 +135,7 @@ class FullWindow:
     ) -> None:
         self.problem, self.predictor, self.bounds = problem, predictor, bounds
         self.window = Window(problem.network, state, edges)
+        self.limits = SwitchLimits(problem, state, edges)
         self.controls = predictor.switched[: len(predictor.controls)]
         self.price = problem.network.prices(edges).T
         before = [[state.flows[name]] if state.flows else [] for name in predictor.controls]
@@ -145,11 +147,11 @@ class FullWindow:
         Args:
             last: An iterate of this window or of the one before. With None, the start is the
                 paper's: full speed, and the mean flows under the file's rules.
-            on: (slots, pumps): the pumps that are on, unless they are out of service.
+            on: (slots, pumps): the pumps that are on, as far as the operator's limits allow.
         """
         model, window = self.predictor.model, self.window
         now = self.predictor.storage.level(window.levels)
-        on = on & self.problem.available(window.edges)
+        on = self.limits.enforce(1.0 * on, np.zeros_like(on), needed=True)[0] > 0
         if not isinstance(last, FullIterate):
             setting = np.tile(self.bounds.most_setting, (window.slots, 1))
             point = self.point(on, setting, np.tile(now, (window.slots + 1, 1)))

@@ -129,7 +129,7 @@ class GeometricProgram:
 
         # Γ₁, safety. The paper has the square alone, with which it always pays to sink a little.
         safety = 0
-        for target in weights.safety_targets(np.arange(len(last.edges) - 1)):
+        for target in weights.safety_targets(last.edges):
             shortfall = cp.pos(target.levels.T - self.level[:, 1:])  # (26)
             safety += cp.sum(target.weight @ (shortfall + cp.square(shortfall)))
 

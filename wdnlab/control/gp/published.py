@@ -51,6 +51,7 @@ class PublishedGPMPC(Controller):
 
     name = "gp-published"
     label = "GP-MPC as published"
+    ignores = ("demand_charge", "refill")
 
     horizon: int = horizon_setting(6)
     smoothness_weight: float = setting(

@@ -39,6 +39,7 @@ class TextbookGPMPC(Weighted):
 
     name = "gp-textbook"
     label = "Textbook GP-MPC"
+    ignores = ("demand_charge",)
 
     def start(self, problem: Problem) -> TextbookPlanner:
         planner = TextbookPlanner(self, problem)

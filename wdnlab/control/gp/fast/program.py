@@ -57,7 +57,7 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
     program.add_squares(region.spill_weight, more_spill)
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.
-    for target in weights.safety_targets(slot, weights.level_margin(linear)):
+    for target in weights.safety_targets(linear.steps.time, slot, weights.level_margin(linear)):
         shortfall = program.variable((linear.window.slots, layout.tanks), 0)
         program.require(shortfall[slot] >= target.levels - level[1:])
         program.add_cost(target.weight * shortfall)

@@ -10,8 +10,9 @@ from wdnlab.control.gp.fast import program
 from wdnlab.control.gp.fast.trust_region import trust_region
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.objective import Objective
+from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import SHORTEST, StartLimit, align
+from wdnlab.control.pumps import align, snap
 from wdnlab.control.violations import Violations
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
@@ -64,13 +65,8 @@ class ReducedWindow:
     ) -> None:
         self.problem, self.predictor, self.weights = problem, predictor, weights
         self.window, self.resting = window, resting
-        self.pumps, state = len(problem.pumps), window.state
-        self.available = problem.available(window.edges)
-        self.running = np.array([state.speeds[pump.id] > 0 for pump in problem.pumps], dtype=bool)
-        used = [state.starts[pump.id] for pump in problem.pumps]
-        self.limit = (
-            StartLimit(max_starts, window.edges, self.running, used) if max_starts else None
-        )
+        self.pumps = len(problem.pumps)
+        self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
         self._probing: tuple[Iterate, Mask] | None = None  # the last probe iterate, and its pumps
 
     def solve_gp(self, last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
@@ -176,25 +172,27 @@ class ReducedWindow:
         )
 
     def _runnable(self, start: WarmStart) -> Schedule:
-        """The nearest schedule with no tiny run or rest, no run in an outage, no extra start."""
-        run_fraction = np.where(start.run_fraction > 1 - SHORTEST, 1, start.run_fraction)
-        run_fraction = run_fraction * (self.available & (run_fraction >= SHORTEST))
+        """The nearest schedule that keeps the operator's limits."""
+        limits = self.limits
+        run_fraction = snap(start.run_fraction) * limits.available
         levels = start.levels.at(self.window.edges[:-1])
         low_tank = levels < self.weights.safety_levels + ROOM_TO_WAIT
-        may_wait = ~(low_tank @ self.problem.fills.T) | (self.limit is not None)
-        late = align(run_fraction, self.running, may_wait, start.late)
-        if self.limit:
-            run_fraction, late = self.limit.enforce(run_fraction, late, self.available)
-            late = align(run_fraction, self.running, may_wait, late)
+        needed = low_tank @ self.problem.fills.T
+        may_wait = ~needed | (limits.starts is not None)
+        late = align(run_fraction, limits.running, may_wait, start.late)
+        run_fraction, late = limits.enforce(run_fraction, late, needed)
+        late = align(run_fraction, limits.running, may_wait, late)
         setting, pumps = start.setting.copy(), slice(0, self.pumps)
         setting[:, pumps] = np.where(run_fraction > 0, setting[:, pumps], self.resting[pumps])
         return Schedule(run_fraction, late, setting)
 
     def _movable(self, schedule: Schedule) -> tuple[Mask, Mask]:
         """(slots, pumps) twice: the run fractions that may rise, and those that may fall."""
-        run_fraction = schedule.run_fraction
-        if self.limit:  # identical pumps are not taken in turn, so that they can share the starts
-            rise = fall = self.limit.movable(run_fraction, schedule.late)
+        run_fraction, limits = schedule.run_fraction, self.limits
+        if (
+            limits.starts
+        ):  # identical pumps are not taken in turn, so that they can share the starts
+            rise = fall = limits.starts.movable(run_fraction, schedule.late)
         else:
-            rise, fall = self.predictor.stations.in_turn(run_fraction, self.available)
-        return rise & self.available & (run_fraction < 1), fall & (run_fraction > 0)
+            rise, fall = self.predictor.stations.in_turn(run_fraction, limits.available)
+        return rise & limits.available & (run_fraction < 1), fall & (run_fraction > 0)

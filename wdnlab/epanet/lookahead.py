@@ -1,0 +1,148 @@
+"""What the file's rules would do from a measured state, found by running EPANET ahead."""
+
+from __future__ import annotations
+
+import ctypes as c
+import math
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+
+from wdnlab.epanet.accounts import CLOSED
+from wdnlab.epanet.handback import resumed_speed
+from wdnlab.epanet.schedule import EXTRA_TRIALS, TRIALS, plant_file
+from wdnlab.epanet.toolkit import Count, EpanetError, Link, Node, Project
+from wdnlab.errors import SolveError
+from wdnlab.network.elements import Action, Pump, Valve
+from wdnlab.network.network import Network
+from wdnlab.network.orders import State
+from wdnlab.network.scenario import Scenario
+from wdnlab.network.units import HOUR, Array, Mask
+
+_DURATION, _STEP, _REPORT_STEP, _CLOCK = 0, 1, 5, 11  # EPANET's codes for times
+_TRIALS, _UNBALANCED = 0, 14  # and for options
+#: EPANET refuses a level outside its tank, even by a rounding error. This is in metres.
+INSIDE = 1e-6
+#: Rules that undo each other make EPANET take steps of a second. It gets this many for each slot.
+MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Ahead:
+    """The rules' schedule over a window. Arrays are (slots, all pumps), except for the levels."""
+
+    run_fraction: Array  #: the share of the slot for which a pump is switched on
+    late: Mask  #: whether most of that is in the second half of the slot
+    speed: Array  #: its mean speed while it is on; 0 if it never is
+    energy: Array  #: in kWh
+    levels: Array  #: (slots + 1, tanks), in metres
+
+
+class Lookahead:
+    """One open EPANET project, which is wound to the time of each new window.
+
+    Args:
+        scenario: Gives the control step.
+        network: The network with its forecast demand, as a controller knows it.
+    """
+
+    def __init__(self, scenario: Scenario, network: Network) -> None:
+        self.network = network
+        self.en = en = Project(str(plant_file(scenario, network)[0]))
+        weakref.finalize(self, _close, en)
+        en.call("setoption", _TRIALS, float(TRIALS))
+        en.call("setoption", _UNBALANCED, float(EXTRA_TRIALS))
+        en.start()
+        self._step, self._report_step = (
+            en.get("timeparam", code, out="l")[0] for code in (_STEP, _REPORT_STEP)
+        )
+        nodes = {name: i for i, name in enumerate(en.ids("node", Count.NODES), 1)}
+        self._links = {name: i for i, name in enumerate(en.ids("link", Count.LINKS), 1)}
+        self._tanks = [nodes[tank.id] for tank in network.tanks]
+        self._pumps = [self._links[pump.id] for pump in network.pumps]
+
+    def run(self, state: State, edges: Array) -> Ahead:
+        """Follow the rules from a state, through slots with these boundaries in seconds."""
+        try:
+            self._wind_to(state, int(edges[-1]))
+            time, heads, speed, power = self._steps(int(edges[-1]), MOST_STEPS * len(edges))
+        except EpanetError as error:
+            raise SolveError(f"EPANET could not follow the rules ahead. {error}") from None
+
+        def halves(values: Array) -> Array:
+            """(2, slots, pumps): the integral over each half of each slot, as a share of a slot."""
+            total = np.cumsum(np.vstack([0 * values[:1], values * np.diff(time)[:, None]]), axis=0)
+            at_halves = _at(np.linspace(edges[0], edges[-1], 2 * len(edges) - 1), time, total)
+            parts = np.diff(at_halves, axis=0) / (edges[1] - edges[0])
+            return np.array([parts[::2], parts[1::2]])
+
+        first, second = halves(1.0 * (speed > 0))
+        run_fraction = np.minimum(first + second, 1)
+        mean_speed = halves(speed).sum(axis=0) / np.maximum(run_fraction, 1e-9)
+        floors = [tank.elevation for tank in self.network.tanks]
+        levels = _at(edges, time, heads) * self.network.units.length.size - floors
+        energy = halves(power).sum(axis=0) * (edges[1] - edges[0]) / HOUR
+        return Ahead(run_fraction, second > first + 1e-9, mean_speed, energy, levels)
+
+    def _wind_to(self, state: State, end: int) -> None:
+        """Put EPANET's clock, tanks and links into the measured state."""
+        en, network = self.en, self.network
+        en.call("settimeparam", _DURATION, c.c_long(end))
+        for tank, index in zip(network.tanks, self._tanks, strict=True):
+            level = min(
+                max(state.levels[tank.id], tank.min_level + INSIDE), tank.max_level - INSIDE
+            )
+            en.call("setnodevalue", index, Node.LEVEL, level / network.units.length.size)
+        en.call("initH", 10)  # 10 also forgets the last flows, so that no window affects the next
+        en.call("settimeparam", _CLOCK, c.c_long(state.time))
+        for action in state.links.values():
+            self._set(action, state)
+
+    def _set(self, action: Action, state: State) -> None:
+        """Set one link as it is measured. A pump on a timer is set as its timer would have it."""
+        network, index = self.network, self._links[action.link]
+        link = network.links[network.link_index[action.link]]
+        if isinstance(link, Pump):
+            at_first = link.setting * link.open
+            span = (0, state.time)
+            speed = resumed_speed(network, link.id, at_first, span, lambda t, _: state.levels[t])
+            setting = action.setting if speed is None else speed
+            self.en.call("setlinkvalue", index, Link.SETTING, float(setting))
+        elif isinstance(link, Valve) and not math.isnan(action.setting):
+            unit = {"FCV": network.units.flow.size, "TCV": 1.0}.get(
+                link.kind, network.pressure_unit
+            )
+            self.en.call("setlinkvalue", index, Link.SETTING, action.setting / unit)
+        else:
+            self.en.call("setlinkvalue", index, Link.STATUS, float(action.open))
+
+    def _steps(self, end: int, most: int) -> tuple[Array, Array, Array, Array]:
+        """EPANET's instants, the tanks' heads at them, and the pumps' speeds and kW between."""
+        en, clock, length = self.en, c.c_long(), c.c_long()
+        times, heads, speeds, powers = [], [], [], []
+        for _ in range(most):
+            en.call("runH", c.byref(clock))
+            times.append(clock.value)
+            heads.append(en.values(Node.HEAD, self._tanks))
+            if clock.value >= end:
+                return np.array(times, float), np.array(heads), np.array(speeds), np.array(powers)
+            switched_on = en.values(Link.STATE, self._pumps) != CLOSED
+            speeds.append(en.values(Link.SETTING, self._pumps) * switched_on)
+            powers.append(en.values(Link.ENERGY, self._pumps))
+            # The plant ends a step at each report. Winding the clock has lost count of those.
+            to_next_report = self._report_step - clock.value % self._report_step
+            en.call("settimeparam", _STEP, c.c_long(min(self._step, to_next_report)))
+            en.call("nextH", c.byref(length))
+        raise SolveError("The rules switch too often to be followed ahead.")
+
+
+def _at(times: Array, known: Array, values: Array) -> Array:
+    """An array with a row for each of the ``known`` times, interpolated to other times."""
+    columns = [np.interp(times, known, column) for column in values.T]
+    return np.array(columns).reshape(-1, len(times)).T
+
+
+def _close(project: Project) -> None:
+    project.call("closeH")
+    project.close()

@@ -23,7 +23,7 @@ from wdnlab.hydraulics.model import Model, Response, Solution
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.network.elements import Junction, Pump, Valve, minor_resistance
 from wdnlab.network.network import Network
-from wdnlab.network.units import Array, Indices, Mask
+from wdnlab.network.units import DAY, Array, Indices, Mask
 
 #: A junction depends on the tanks if its head follows theirs by at least this share. Below it, a
 #: reservoir or a valve sets most of its head, and raising a tank would do little for it.
@@ -133,8 +133,24 @@ class Tightening:
         flow = box.flow[self.pumps] & before
         flow = flow.where(solvable & ~flow.empty, before)
         sufficient, critical = self._at_rest(demand.high, source.low)
+        sufficient = np.minimum(sufficient, self._known_to_suffice(edges, critical))
         level = np.maximum(necessary, sufficient)
         return Bounds(necessary, level, critical, flow.low, flow.high, solvable)
+
+    def _known_to_suffice(self, edges: Array, critical: Indices) -> Array:
+        """(tanks, steps): the levels at which the rules kept the ``critical`` junctions' pressure.
+
+        A pump may keep a pressure far more cheaply than a tank can, and the rules' run shows where
+        that is so. The level is infinite where they broke the limit, or where their run says
+        nothing. After its end, its last day stands for the days that follow.
+        """
+        history = self.problem.history
+        days_beyond = np.ceil(np.maximum(edges - history.time[-1], 0) / DAY)
+        times = edges - DAY * days_beyond
+        levels = np.where(times[:, None] >= 0, history.at(history.level, times), np.inf)
+        kept = history.lowest_pressure >= self.problem.min_pressure
+        lower_end = np.minimum(levels[:-1], levels[1:]).T
+        return np.where(kept[critical] & (critical >= 0), lower_end, np.inf)
 
     def _lowest(self, model: Model, box: Box) -> Array:
         """The least level left to each tank; its minimum level if the box says nothing."""

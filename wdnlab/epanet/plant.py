@@ -88,10 +88,9 @@ class Plant:
         )
 
     @property
-    def required_head(self) -> float:
-        """The pressure head at which pressure-driven demand is met in full; 0 if it is fixed."""
-        _, _, required, _ = self.en.get("demandmodel", out="iddd")
-        return float(required * self.network.pressure_unit * self.network.pressure_driven)
+    def steps(self) -> int:
+        """How many steps EPANET has taken."""
+        return len(self._rows["speed"])
 
     def state(self) -> State:
         network = self.network

@@ -92,6 +92,7 @@ class _Reader:
         nodes = [self.node(i) for i in range(1, len(self.nodes))]
         links = [self.link(i) for i in range(1, len(self.links))]
         controls = enumerate(self.inp.rows("CONTROLS"), 1)
+        pressure_driven, _, required, _ = self.en.get("demandmodel", out="iddd")
         return Network(
             text=self.text,
             units=self.units,
@@ -111,7 +112,8 @@ class _Reader:
             specific_gravity=self.option(Option.SPECIFIC_GRAVITY),
             emitter_exponent=self.option(Option.EMITTER_EXPONENT),
             demand_multiplier=self.option(Option.DEMAND_MULTIPLIER),
-            pressure_driven=bool(self.en.get("demandmodel", out="iddd")[0]),
+            pressure_driven=bool(pressure_driven),
+            required_head=required * self.pressure,
             pressure_unit=self.pressure,
             daily_peak_price=self.option(Option.DEMAND_CHARGE),
         )

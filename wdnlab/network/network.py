@@ -41,6 +41,7 @@ class Network:
     emitter_exponent: float
     demand_multiplier: float  #: already included in each demand
     pressure_driven: bool
+    required_head: float  #: the pressure head at which pressure-driven demand is met in full
     pressure_unit: float  #: metres of head in one of the file's pressure units
     #: The file's Demand Charge, for each kW of the peak. EPANET adds it to the cost of one day.
     daily_peak_price: float

@@ -68,7 +68,8 @@ class Scenario:
         tariff: One tariff for all pumps, by clock time; None keeps the file's prices.
         drives: Pump → ``"fixed"`` (the default), ``"variable"`` or ``"rules"``. A general
             purpose valve marked ``"variable"`` has its openness controlled.
-        safety: Tank → safety level. The default is the tank's lowest level under the rules.
+        safety: Tank → safety level. The default is usually the tank's lowest level in a week
+            under the rules. docs/limits.md gives the exceptions, for pressures too.
         min_pressure: The pressure to keep at junctions with demand, in metres. A junction that
             falls below it under the rules is held to its lowest pressure under them.
         junction_pressure: Junction → a pressure limit of its own.

@@ -17,6 +17,7 @@ from wdnlab.network.profile import Profile
 from wdnlab.network.scenario import Burst, Outage, Scenario, Trigger
 from wdnlab.network.units import FLOW_UNITS, Units
 from wdnlab.study.caveats import Verdict, judge
+from wdnlab.study.origins import explain_limits
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.summary import share_caught, split_saving, summarise
@@ -62,6 +63,7 @@ class Comparison:
         summary: A sentence on each run but the first.
         caveats: Why the savings cannot be taken as they stand; empty if they can.
         text: The table as it is printed, with words where a figure is withheld.
+        limits: The last run's safety levels and pressure limits, and where they came from.
     """
 
     table: pd.DataFrame
@@ -69,6 +71,7 @@ class Comparison:
     summary: tuple[str, ...]
     caveats: tuple[str, ...]
     text: pd.DataFrame
+    limits: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         caveats = (f"Caveat: {caveat}" for caveat in self.caveats)
@@ -79,6 +82,9 @@ class Comparison:
         if len(self.differences):
             differences = _html_table(self.differences)
             after = f"<details><summary>What differed</summary>{differences}</details>"
+        if self.limits:
+            limits = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.limits)
+            after += f"<details><summary>Where the limits came from</summary>{limits}</details>"
         return as_html(self.summary, self.caveats, self.text, after)
 
 
@@ -143,6 +149,7 @@ def tabulate(
         summary=tuple(summary),
         caveats=tuple(dict.fromkeys(caveat for verdict in found for caveat in verdict.caveats)),
         text=text.drop(index=unused),
+        limits=tuple(explain_limits(runs[-1], units)),
     )
 
 

@@ -87,7 +87,10 @@ def _assumed(scenario: Scenario) -> Iterator[str]:
     if constant := [pump.id for pump in network.pumps if len(pump.efficiency) == 1]:
         yield f"Without a curve, efficiency is the same at every flow for: {_some(constant)}."
     if unset := [tank.id for tank in network.tanks if tank.id not in scenario.safety]:
-        yield f"The safety level is the lowest level reached under the rules for: {_some(unset)}."
+        yield (
+            "The safety level is taken from up to a week under the rules, and is usually the "
+            f"lowest level that they reach, for: {_some(unset)}."
+        )
     yield (
         f"Junctions with demand must keep {scenario.min_pressure / pressure.size:.3g} "
         f"{pressure.label} of pressure, or their lowest under the rules if that is less."

@@ -17,12 +17,13 @@ from wdnlab.control.protocol import Controller, Forecast, Plan, Planner, Problem
 from wdnlab.control.rules import Rules
 from wdnlab.epanet.plant import Plant
 from wdnlab.epanet.reader import read_network
-from wdnlab.epanet.record import Record
 from wdnlab.errors import InputError, SolveError, Stopped
 from wdnlab.network.edits import scenario_text
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
-from wdnlab.network.units import HOUR, Array
+from wdnlab.network.units import HOUR
+from wdnlab.study.limits import Limits, find_limits
+from wdnlab.study.reference import Reference, reference
 from wdnlab.study.run import Decision, Run
 
 #: Traces of whole runs are kept up to this size; after that, steps keep their prediction only.
@@ -96,13 +97,15 @@ def simulate(
                 min_pressure=problem.min_pressure,
                 decisions=tuple(decisions),
                 record=plant.record(),
+                limit_origins=limits.origins,
             )
 
-        problem, halt = _pose(scenario, stop)
+        runs = reference(scenario, stop)
+        problem, limits = _pose(scenario, runs)
         problem = dataclasses.replace(problem, report=report)
         try:
-            if halt and not ruled and problem.history.time[-1] < scenario.step:
-                failure = halt  # controllers take their scales and limits from the rules' run
+            if runs.halt and not ruled and problem.history.time[-1] < scenario.step:
+                failure = runs.halt  # controllers take their scales from the rules' run
             else:
                 _control(plant, problem, controller, decisions)
         except Stopped:
@@ -113,42 +116,19 @@ def simulate(
 
 
 def pose(scenario: Scenario, stop: threading.Event | None = None) -> Problem:
-    """What a controller may know of a scenario, with the limits that its rules keep.
+    """What a controller may know of a scenario, with the limits that it is to keep.
 
-    The limits come from an undisturbed run under the file's own rules, so that they stay the
-    same whatever goes wrong, and whichever trigger levels are tried.
+    Default limits come from the reference runs, so that they stay the same however long the run
+    is, whatever goes wrong in it, and whichever trigger levels are tried.
     """
-    return _pose(scenario, stop)[0]
+    return _pose(scenario, reference(scenario, stop))[0]
 
 
-def _pose(scenario: Scenario, stop: threading.Event | None) -> tuple[Problem, str]:
-    """The problem, and why EPANET halted the rules' run, if it did."""
+def _pose(scenario: Scenario, runs: Reference) -> tuple[Problem, Limits]:
     known = scenario.replace(bursts=(), seed=0)
-    with Plant(known.replace(demand_error=0, outages=(), triggers={}), steered=False) as plant:
-        while not plant.finished and not (stop and stop.is_set()):
-            plant.step({}, {})
-        history, required_head = plant.record(), plant.required_head
     network = read_network(scenario_text(known, real=False))
-    lowest = zip(network.tanks, history.level.min(axis=0), strict=True)
-    safety = [scenario.safety.get(tank.id, level) for tank, level in lowest]
-    limits = _pressure_limits(scenario, history, required_head)
-    return Problem(known, network, np.array(safety, dtype=float), limits, history), plant.failure
-
-
-def _pressure_limits(scenario: Scenario, history: Record, required_head: float) -> Array:
-    """Each junction's limit, as metres of head above it; minus infinity if it has no demand."""
-    network = scenario.network
-    limits = np.minimum(scenario.min_pressure / network.specific_gravity, history.lowest_pressure)
-    if network.pressure_driven:
-        # Below the required pressure a controller would save by delivering less. Where the
-        # rules never reach that pressure, the limit is the highest that they do reach.
-        ground = np.array([junction.elevation for junction in network.junctions])
-        highest = history.map_head[:, : len(ground)].max(axis=0, initial=-np.inf) - ground
-        limits = np.maximum(limits, np.minimum(required_head, highest))
-    limits[np.isinf(history.lowest_pressure)] = -np.inf
-    for junction, pressure in scenario.junction_pressure.items():
-        limits[network.node_index[junction]] = pressure / network.specific_gravity
-    return np.asarray(limits)
+    limits = find_limits(known, network, runs)
+    return Problem(known, network, limits.safety, limits.min_pressure, runs.rules), limits
 
 
 class _Fault(Exception):

@@ -22,6 +22,7 @@ def migrate(study: Data, version: int) -> None:
             study["scenario"] |= _NO_LIMITS
         for run in study["runs"]:
             run["scenario"] |= _NO_LIMITS
+            run["limit_origins"] = {}
             # Version 1 kept no accounts of the water, and only counted EPANET's warnings.
             run["record"] |= {"water": None, "incidents": []}
             adjustable = "variable" in run["scenario"]["drives"].values()

@@ -46,6 +46,7 @@ class Run:
         min_pressure: Each junction's pressure limit, as metres of head above it.
         decisions: One for each control step.
         record: The arrays behind the tables.
+        limit_origins: Tank or junction → a word for where its limit came from.
     """
 
     scenario: Scenario = field(repr=False)
@@ -58,6 +59,7 @@ class Run:
     min_pressure: Array = field(repr=False)
     decisions: Sequence[Decision] = field(repr=False)
     record: Record = field(repr=False)
+    limit_origins: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def hours(self) -> float:

@@ -67,7 +67,10 @@ KEYS: dict[type, Sequence[str]] = {
     Outage: ("pump", "start", "hours"),
     Trigger: ("tank", "on_below", "off_above"),
     Note: ("kind", "text"),
-    Run: ("controller", "label", "settings", "status", "message", "safety", "min_pressure"),
+    Run: (
+        *("controller", "label", "settings", "status", "message"),
+        *("safety", "min_pressure", "limit_origins"),
+    ),
     Record: (*RECORD, "warnings"),
     Water: tuple(WATER),
     Incident: ("kind", "element", "first", "last", "seconds"),
@@ -192,7 +195,8 @@ def _check(run: Run) -> None:
         raise ValueError("a run's safety levels do not fit its network")
     if run.min_pressure.shape != record.lowest_pressure.shape:
         raise ValueError("a run's pressure limits do not fit its network")
-    if not all(isinstance(x, str) for x in (run.controller, run.label, run.message, *run.settings)):
+    names = (run.controller, run.label, run.message, *run.settings, *run.limit_origins.values())
+    if not all(isinstance(name, str) for name in names):
         raise ValueError("a run's names are not text")
 
 

@@ -201,12 +201,12 @@ def settle(
 
 
 def _ended_after(days: int, baseline: Run, run: Run) -> tuple[Run, Run]:
-    """Both runs as finished runs of so many days, with the limits that they were held to."""
-    scenario = run.scenario.replace(hours=24 * days, safety=run.safety)
+    """Both runs as finished runs of so many days."""
+    scenario = run.scenario.replace(hours=24 * days)
     if baseline.hours != 24 * days:
         baseline = simulate(scenario, Rules())
     return (
-        dataclasses.replace(baseline, scenario=scenario, min_pressure=run.min_pressure),
+        dataclasses.replace(baseline, scenario=scenario),
         dataclasses.replace(run, scenario=scenario, status="finished"),
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from wdnlab.epanet.record import RUNNING
 from wdnlab.network.units import DAY, Array
 from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
+from wdnlab.study.reference import DRY, failing
 from wdnlab.study.run import Run
 from wdnlab.study.score import LEVEL_TOLERANCE, saving
 from wdnlab.study.summary import NEGLIGIBLE, listed, peak_share
@@ -27,6 +28,17 @@ MUCH = 0.5
 ALREADY_CHEAP = 0.2
 #: A pressure within this many metres of its limit is held there.
 AT_LIMIT = 0.5
+#: The same for a tank's level.
+NEAR_SAFETY = 0.1
+#: Pumps are too small if the supply fails in this share of EPANET's steps although they all run.
+FAILS_OFTEN = 0.1
+#: The origin of a limit that costs money → what to say about it.
+ADVICE = {
+    "set": "The scenario sets that limit, so try a lower one.",
+    "mends": "That limit is a default which mends a failure of the rules.",
+    "first day": "That limit is a default which puts off a failure of the rules.",
+    "required": "The file requires that pressure for the full demand.",
+}
 
 
 def no_figure(pair: Pair) -> Caveat | None:
@@ -58,7 +70,7 @@ def no_saving(pair: Pair) -> Caveat | None:
     if pair.run.controller == pair.baseline.controller:
         return None  # two settings of one controller are expected to be close
     outcome = "costs more than" if pair.saving < -NEGLIGIBLE else "saves almost nothing against"
-    causes = [*_no_plan(pair)] or [*_no_room(pair), *_limits(pair)]
+    causes = [*_no_plan(pair)] or [*_limits(pair), *_no_room(pair)]
     if pair.cards[pair.run]["unconverged_steps"] > MUCH * len(pair.run.decisions):
         causes.insert(0, "Its solver did not converge in most steps, so try another controller.")
     if not causes:
@@ -120,45 +132,82 @@ def _no_room(pair: Pair) -> Iterator[str]:
 
     busy = np.minimum(_running(baseline), _running(run)) >= ALL_DAY
     if share[busy].sum() > MUCH:
-        pumps = named("pump", [network.pumps[i].id for i in np.flatnonzero(busy)])
-        yield (
-            f"To meet the demand and keep the limits, {pumps} must run all day, so there are no "
-            "hours to move to. Try a larger pump, less demand, lower limits or variable speed."
-        )
+        yield _why_all_day(pair, named("pump", [network.pumps[i].id for i in np.flatnonzero(busy)]))
     ruled = np.array([run.scenario.drive(pump.id) == "rules" for pump in network.pumps])
     if share[ruled].sum() > MUCH:
         yield "The pumps that use most of the energy are left to their rules. Give them a drive."
 
 
+def _why_all_day(pair: Pair, pumps: str) -> str:
+    """What keeps the main pumps running throughout, and what to try."""
+    run, card = pair.run, pair.cards[pair.baseline]
+    tanks = run.scenario.network.tanks
+    empty = [tank.id for tank in tanks if card["tanks"][tank.id]["min_m"] <= tank.min_level + DRY]
+    record = pair.baseline.record
+    if record.water and failing(run.scenario.network, record).mean() > FAILS_OFTEN:
+        sign = f"{named('tank', empty)} will run dry" if empty else "the pressure is too low"
+        return (
+            f"Although {pumps} must run all day, {sign}, so there are no hours to move to. "
+            "Check the demands and the pump curves, or try a larger pump."
+        )
+    at_limit = [
+        name
+        for name, tank in pair.cards[run]["tanks"].items()
+        if tank["min_m"] < tank["safety_m"] + NEAR_SAFETY and run.limit_origins.get(name) != "empty"
+    ]
+    limits = f"the safety level of {named('tank', at_limit)}" if at_limit else "the limits"
+    return (
+        f"To meet the demand and keep {limits}, {pumps} must run all day, so there are no "
+        "hours to move to. Try a larger pump, less demand, lower limits or variable speed."
+    )
+
+
 def _limits(pair: Pair) -> Iterator[str]:
-    """The limits that the controller paid to keep."""
+    """The limits that the controller paid to keep, each with where it came from."""
     baseline, run = pair.baseline, pair.run
     network, before, after = run.scenario.network, pair.cards[baseline], pair.cards[run]
     if before["hours_cut_off"] > after["hours_cut_off"]:
         yield f"It pays to supply the customers who are cut off under {baseline.label}."
+
     below = [
         name
         for name, tank in before["tanks"].items()
         if tank["min_m"] < run.safety[name] - LEVEL_TOLERANCE
     ]
-    if below:
+    # The rules may keep a mended limit in this run, and fail only after its end.
+    mending = [tank.id for tank in network.tanks if run.limit_origins.get(tank.id) == "mends"]
+    near = [
+        name for name in mending if after["tanks"][name]["min_m"] < run.safety[name] + NEAR_SAFETY
+    ]
+    for names, origin in _by_origin(run, list(dict.fromkeys(below + near))):
+        level = f" of {pair.length(run.safety[names[0]])}" if len(names) == 1 else ""
         yield (
-            f"A limit binds: it pays to keep {named('tank', below)} above the safety level, which "
-            f"is not kept under {baseline.label}. Try a lower safety level."
+            f"A limit binds: it pays to keep {named('tank', names)} above the safety level{level}, "
+            f"which is not kept under {baseline.label}. {origin}"
         )
-    limited = np.flatnonzero(run.min_pressure > 0)  # a lower one only copies a fault of the rules
+
+    limited = np.flatnonzero(np.isfinite(run.min_pressure))
     ground = np.array([network.junctions[i].elevation for i in limited])
-    spare = run.record.map_head[:, limited] - ground - run.min_pressure[limited]
-    near = spare < AT_LIMIT
+    close = run.record.map_head[:, limited] - ground - run.min_pressure[limited] < AT_LIMIT
     missed = baseline.record.lowest_pressure[limited] < run.min_pressure[limited] - AT_LIMIT
-    binding = missed | (near.any(axis=0) & (near.any(axis=1).mean() > MUCH))
-    if binding.any() and before["hours_cut_off"] == 0:
-        order = np.argsort(-near.mean(axis=0), kind="stable")
-        names = [network.junctions[limited[i]].id for i in order if binding[i]]
-        yield (
-            f"A limit binds: the pressure at {named('junction', names)} leaves it no room to "
-            "pump less. Try a lower pressure limit there."
-        )
+    binding = missed | (close.any(axis=0) & (close.any(axis=1).mean() > MUCH))
+    if before["hours_cut_off"] == 0:
+        order = np.argsort(-close.mean(axis=0), kind="stable")
+        junctions = [network.junctions[limited[i]].id for i in order if binding[i]]
+        for names, origin in _by_origin(run, junctions):
+            yield (
+                f"A limit binds: the pressure at {named('junction', names)} leaves it no room to "
+                f"pump less. {origin}"
+            )
+
+
+def _by_origin(run: Run, nodes: list[str]) -> Iterator[tuple[list[str], str]]:
+    """Tanks or junctions in groups, each with a sentence on where its limit came from."""
+    groups: dict[str, list[str]] = {}
+    for node in nodes:
+        origin = run.limit_origins.get(node, "")
+        groups.setdefault(ADVICE.get(origin, "Try a lower limit there."), []).append(node)
+    return ((names, advice) for advice, names in groups.items())
 
 
 def _running(run: Run) -> Array:

@@ -17,7 +17,7 @@ from wdnlab.epanet.record import RUNNING, Record, Water
 from wdnlab.epanet.schedule import EXTRA_TRIALS, TRIALS, plant_file, throttle_setting, throttled
 from wdnlab.epanet.switches import Switch
 from wdnlab.epanet.toolkit import Count, EpanetError, Link, Node, Project
-from wdnlab.network.edits import scenario_text
+from wdnlab.network.edits import scenario_text, with_rules
 from wdnlab.network.elements import Action, Pump, Valve
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
@@ -33,8 +33,23 @@ class Plant:
     """
 
     def __init__(self, scenario: Scenario, *, steered: bool) -> None:
-        self.scenario = scenario
-        self.network = network = read_network(scenario_text(scenario, real=True))
+        self.scenario, self._steered = scenario, steered
+        self._open(rules="")
+
+    def follow(self, rules: str) -> None:
+        """Begin again at time 0, with new rules for some pumps. See ``with_rules``."""
+        self.__exit__()
+        self._open(rules)
+        self._allow_more_trials()
+
+    def _allow_more_trials(self) -> None:
+        self.en.call("setoption", _TRIALS_OPTION, float(TRIALS))
+        self.en.call("setoption", _UNBALANCED_OPTION, float(EXTRA_TRIALS))
+
+    def _open(self, rules: str) -> None:
+        scenario, steered, self._rules = self.scenario, self._steered, rules
+        text = with_rules(scenario_text(scenario, real=True), rules)
+        self.network = network = read_network(text)
         inp, throttles = plant_file(scenario, network)
         self.en = Project(str(inp))
         nodes = {name: i for i, name in enumerate(self.en.ids("node", Count.NODES), 1)}
@@ -112,8 +127,7 @@ class Plant:
         """Run one control step. Pumps without an order follow the file's rules."""
         begin, step = self.now, self.scenario.step
         if orders or min(openness.values(), default=1) < 1:
-            self.en.call("setoption", _TRIALS_OPTION, float(TRIALS))
-            self.en.call("setoption", _UNBALANCED_OPTION, float(EXTRA_TRIALS))
+            self._allow_more_trials()
         for name, switch in self._switches.items():
             if name in orders:
                 order = orders[name]
@@ -178,6 +192,7 @@ class Plant:
                 tank_inflow=table("tank_inflow", tanks),
             ),
             incidents=self._log.incidents,
+            rules=self._rules,
         )
 
     def _hydraulic_step(self) -> None:

@@ -77,6 +77,7 @@ class Record:
     warnings: int  #: the number of steps in which EPANET warned
     water: Water | None = None  #: None in a study that release 1 saved
     incidents: tuple[Incident, ...] = ()
+    rules: str = ""  #: the rules that ran in place of the file's, as ``with_rules`` takes them
 
     @property
     def hours(self) -> Array:

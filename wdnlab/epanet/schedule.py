@@ -8,7 +8,7 @@ import numpy as np
 
 from wdnlab.epanet.reader import read_network
 from wdnlab.epanet.record import Record
-from wdnlab.network.edits import remove_rules, scenario_text
+from wdnlab.network.edits import remove_rules, scenario_text, with_rules
 from wdnlab.network.elements import Times, Valve
 from wdnlab.network.inp import Inp, hours, starts
 from wdnlab.network.network import Network
@@ -65,8 +65,8 @@ def _set_time_steps(inp: Inp, times: Times, control_step: int) -> None:
 
 def schedule_text(scenario: Scenario, record: Record) -> str:
     """A standalone ``.inp`` with the demand, tariff and pump schedule of a recorded run."""
-    network = read_network(scenario_text(scenario, real=True))
-    steered = bool(record.held.any() or (record.openness < 1).any())
+    network = read_network(with_rules(scenario_text(scenario, real=True), record.rules))
+    steered = bool(record.rules or record.held.any() or (record.openness < 1).any())
     inp, throttles = plant_file(scenario, network)
     if steered:
         inp.set("OPTIONS", "Trials", TRIALS)

@@ -123,6 +123,11 @@ class Project:
             self._refuse("run", code)
         self.call("initH", 0)
 
+    def add_rule(self, text: str) -> None:
+        """Add one rule, written as in ``[RULES]``."""
+        with _PARSER:
+            self.call("addrule", c.create_string_buffer(text.encode(errors="replace")))
+
     def _refuse(self, verb: str, code: int) -> NoReturn:
         self._lib.EN_close(self._handle)  # flushes the report
         message = _input_errors(Path(self._folder.name) / "run.rpt") or describe(code)

@@ -41,6 +41,22 @@ def write_triggers(inp: Inp, triggers: Mapping[str, Trigger], metre: float) -> N
         inp.add("CONTROLS", trigger_rows(pump, trigger, metre))
 
 
+def with_rules(text: str, rules: str) -> str:
+    """A file's text with new rules, which are given as ``[STATUS]`` and ``[RULES]`` sections.
+
+    The pumps that are named under that ``[STATUS]`` lose the rules that the file gave them.
+    """
+    if not rules:
+        return text
+    inp, new = Inp(text), Inp(rules)
+    pumps = {row[0] for row in new.rows("STATUS")}
+    remove_rules(inp, pumps)
+    inp.remove("STATUS", 0, pumps)
+    for section in ("STATUS", "RULES"):
+        inp.add(section, new.rows(section))
+    return str(inp)
+
+
 def remove_rules(inp: Inp, pumps: Collection[str]) -> None:
     """Take these pumps out of the file's controls, rules and speed patterns."""
     if not pumps:

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from wdnlab.control.protocol import Controller, Forecast, Plan, Planner, Problem, Trace
-from wdnlab.control.rules import Rules
+from wdnlab.control.rules import NewRules, Rules
 from wdnlab.epanet.plant import Plant
 from wdnlab.epanet.reader import read_network
 from wdnlab.errors import InputError, SolveError, Stopped
@@ -70,14 +70,17 @@ def simulate(
         raise InputError(f"Expected a controller, such as wdnlab.GPMPC(), not {controller!r}.")
     ruled = isinstance(controller, Rules)
     decisions: list[Decision] = []
-    failure = ""
+    failure, fraction = "", 0.0
     with Plant(scenario, steered=not ruled or bool(scenario.outages)) as plant:
 
         def report(trace: Trace | None) -> None:
+            nonlocal fraction
             if stop is not None and stop.is_set():
                 raise Stopped
             if progress:
-                fraction = min(plant.now / scenario.duration, 1)
+                # A controller that does its work before the first step says how far it has got.
+                prepared = trace.get("prepared", 0) if isinstance(trace, dict) else 0
+                fraction = min(max(fraction, prepared, plant.now / scenario.duration), 1)
                 progress(Progress(fraction, trace, result, plant.now / HOUR))
 
         def result(ended: bool = False) -> Run:
@@ -157,6 +160,8 @@ def _control(
     began, traced = time.perf_counter(), 0
     built_in = _is_built_in(controller)
     planner = _start(controller, problem, built_in)
+    if isinstance(planner, NewRules) and planner.text:
+        plant.follow(planner.text)
     while not plant.finished:
         state = plant.state()
         plan, fallback = _decide(planner, state, Forecast(problem, state.time + window), built_in)

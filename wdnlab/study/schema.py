@@ -71,7 +71,7 @@ KEYS: dict[type, Sequence[str]] = {
         *("controller", "label", "settings", "status", "message"),
         *("safety", "min_pressure", "limit_origins"),
     ),
-    Record: (*RECORD, "warnings"),
+    Record: (*RECORD, "warnings", "rules"),
     Water: tuple(WATER),
     Incident: ("kind", "element", "first", "last", "seconds"),
     Decision: ("time", "seconds", "fallback"),
@@ -191,6 +191,8 @@ def _check(run: Run) -> None:
     for incident in record.incidents:
         if [type(value) for value in vars(incident).values()] != [str, str, int, int, int]:
             raise ValueError("a run's incidents are not names and times")
+    if not isinstance(record.rules, str):
+        raise ValueError("a run's rules are not text")
     if set(run.safety) != {tank.id for tank in network.tanks}:
         raise ValueError("a run's safety levels do not fit its network")
     if run.min_pressure.shape != record.lowest_pressure.shape:

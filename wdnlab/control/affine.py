@@ -31,6 +31,7 @@ class Affine:
         columns: The number of the variable that each coefficient multiplies.
     """
 
+    __slots__ = ("columns", "constant", "weights")
     __array_ufunc__ = None  # so that numpy leaves ``array * expression`` to this class
 
     def __init__(self, constant: Array, weights: Array, columns: Indices) -> None:
@@ -41,19 +42,19 @@ class Affine:
         return self.constant.shape
 
     def __getitem__(self, key: Any) -> Affine:
-        key = key if isinstance(key, tuple) else (key,)
-        all_terms = (*key, slice(None))
+        if isinstance(key, np.ndarray) and key.dtype != bool:  # ``take`` is twice as quick
+            constant = self.constant.take(key, 0)
+            return Affine(constant, self.weights.take(key, 0), self.columns.take(key, 0))
+        all_terms = (*key, slice(None)) if isinstance(key, tuple) else (key, slice(None))
         return Affine(self.constant[key], self.weights[all_terms], self.columns[all_terms])
 
     def __add__(self, other: Affine | ArrayLike) -> Affine:
         if not isinstance(other, Affine):
-            constant = np.asarray(self.constant + np.asarray(other, dtype=float))
-            return Affine(constant, *self._terms(constant.shape))
+            return self._with(np.asarray(self.constant + other))
         constant = self.constant + other.constant
-        weights, columns = zip(
-            self._terms(constant.shape), other._terms(constant.shape), strict=True
-        )
-        return Affine(constant, np.concatenate(weights, -1), np.concatenate(columns, -1))
+        left, right = self._with(constant), other._with(constant)
+        weights = np.concatenate((left.weights, right.weights), -1)
+        return Affine(constant, weights, np.concatenate((left.columns, right.columns), -1))
 
     def __mul__(self, factor: ArrayLike) -> Affine:
         factor = np.asarray(factor, dtype=float)
@@ -66,7 +67,9 @@ class Affine:
         return Affine(-self.constant, -self.weights, self.columns)
 
     def __sub__(self, other: Affine | ArrayLike) -> Affine:
-        return self + (-other if isinstance(other, Affine) else -np.asarray(other, dtype=float))
+        if isinstance(other, Affine):
+            return self + -other
+        return self._with(np.asarray(self.constant - other))
 
     def __rsub__(self, other: ArrayLike) -> Affine:
         return -self + other
@@ -82,23 +85,24 @@ class Affine:
 
     def sum(self, axis: int = -1) -> Affine:
         """The sum along one axis."""
-        axis %= len(self.shape)
-        constant = self.constant.sum(axis)
-        shape = (*constant.shape, self.shape[axis] * self.weights.shape[-1])
-        weights, columns = self.weights, self.columns
-        if axis < len(self.shape) - 1:
+        constant, weights, columns = self.constant.sum(axis), self.weights, self.columns
+        axis %= self.constant.ndim
+        shape = (*constant.shape, weights.shape[axis] * weights.shape[-1])
+        if axis < constant.ndim:
             weights, columns = np.moveaxis(weights, axis, -2), np.moveaxis(columns, axis, -2)
         return Affine(constant, weights.reshape(shape), columns.reshape(shape))
 
     def sum_by(self, group: Indices, groups: int) -> Affine:
         """Sums along the first axis: row g of the result adds the rows whose ``group`` is g."""
+        width = math.prod(self.shape[1:])
+        target = (width * group[:, None] + np.arange(width)).ravel()
         constant = np.zeros((groups, *self.shape[1:]))
-        np.add.at(constant, group, self.constant)
-        target = np.arange(constant.size).reshape(constant.shape)[group].ravel()
+        constant.flat = np.bincount(target, self.constant.ravel(), constant.size)
         entry, column, weight = self.triplets()
-        order = np.argsort(target[entry], kind="stable")
-        row = target[entry][order]
-        term = np.arange(len(row)) - np.searchsorted(row, row)
+        row = target[entry]
+        order = row.argsort(kind="stable")
+        row = row[order]
+        term = np.arange(len(row)) - row.searchsorted(row)
         weights = np.zeros((constant.size, term.max(initial=0) + 1))
         columns = np.zeros(weights.shape, dtype=np.intp)
         weights[row, term], columns[row, term] = weight[order], column[order]
@@ -112,12 +116,15 @@ class Affine:
     def triplets(self) -> tuple[Indices, Indices, Array]:
         """For each coefficient that matters: its entry's number, its variable and its value."""
         weights = self.weights.ravel()
-        kept = np.flatnonzero(np.abs(weights) > NEGLIGIBLE)
+        kept = (np.abs(weights) > NEGLIGIBLE).nonzero()[0]
         return kept // max(self.weights.shape[-1], 1), self.columns.ravel()[kept], weights[kept]
 
-    def _terms(self, shape: tuple[int, ...]) -> tuple[Array, Indices]:
-        shape = (*shape, self.weights.shape[-1])
-        return _spread(self.weights, shape), _spread(self.columns, shape)
+    def _with(self, constant: Array) -> Affine:
+        """The same terms with another constant, to whose shape they are broadcast."""
+        if constant.shape == self.constant.shape:
+            return Affine(constant, self.weights, self.columns)
+        shape = (*constant.shape, self.weights.shape[-1])
+        return Affine(constant, _spread(self.weights, shape), _spread(self.columns, shape))
 
 
 def _spread(array: Any, shape: tuple[int, ...]) -> Any:
@@ -156,7 +163,8 @@ class LinearProgram:
         self._bounds.append(bounds.reshape(2, count))
         columns = np.arange(self.size, self.size + count).reshape(*shape, 1)
         self.size += count
-        return Affine(np.zeros(shape), np.ones(columns.shape), columns)
+        constant = np.zeros(shape)
+        return Affine(constant, constant[..., None] + 1, columns)
 
     def require(self, *constraints: Constraint) -> None:
         """Add constraints."""
@@ -165,7 +173,8 @@ class LinearProgram:
     def positive_part(self, expression: Affine) -> Affine:
         """max(expression, 0), for use in a cost that pushes it down."""
         part = self.variable(expression.shape, low=0)
-        self.require(part >= expression)
+        if expression.constant.size:
+            self.require(part >= expression)
         return part
 
     def add_cost(self, expression: Affine) -> None:
@@ -174,12 +183,12 @@ class LinearProgram:
 
     def bounds(self) -> Array:
         """(2, variables): the lower and the upper bounds."""
-        return np.hstack(self._bounds)
+        return np.concatenate(self._bounds, axis=1)
 
     def gradient(self) -> Array:
         """The cost of one unit of each variable."""
-        columns = np.concatenate([cost.columns.ravel() for cost in self._costs])
-        weights = np.concatenate([cost.weights.ravel() for cost in self._costs])
+        columns = np.concatenate([cost.columns for cost in self._costs], axis=None)
+        weights = np.concatenate([cost.weights for cost in self._costs], axis=None)
         return np.asarray(np.bincount(columns, weights, self.size), dtype=float)
 
     def rows(self, *, equalities: bool) -> tuple[Indices, Indices, Array, Array]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from wdnlab.control.affine import Affine, LinearProgram
 from wdnlab.errors import SolveError
-from wdnlab.network.units import Array, Mask
+from wdnlab.network.units import Array, Indices, Mask
 
 #: In a large network every pump affects every tank a little, and the solver would crawl. There the
 #: weakest coefficients are left out until a row has about this many. The next iterate corrects it.
@@ -18,6 +18,11 @@ TERMS_IN_A_ROW = 6
 SMALL_MATRIX = 20_000
 #: A coefficient above this, such as a centimetre of level for a whole step, is never left out.
 SIGNIFICANT = 0.01
+#: The solver stops when no constraint is broken by more than this: a hundredth of a millimetre.
+FEASIBLE = 1e-5
+#: It must also be this near the least cost, whose unit is about an hour's bill. The solver often
+#: stalls on its way to a smaller gap.
+OPTIMAL = 3e-5
 
 
 class QuadraticProgram(LinearProgram):
@@ -50,23 +55,18 @@ class QuadraticProgram(LinearProgram):
         equal, offset = self._matrix(free, equalities=True)
         above, slack = self._matrix(free, equalities=False)
 
-        solver = piqp.SparseSolver()
-        # A micrometre is exact enough, and these programs need about 15 iterations.
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-6
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-8
-        solver.settings.max_iter = 80
-        # Every limit has a slack, so a program that looks infeasible is only badly scaled.
-        solver.settings.eps_dual_inf = solver.settings.eps_primal_inf = 1e-10
+        solver = _solver()
         gradient = self.gradient()[free]
         solver.setup(hessian, gradient, equal, -offset, above, -slack, None, low[free], high[free])
         status = solver.solve()
         # A solution short of optimal is still a step, and the true model will judge it.
         usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED)
-        if not usable or not np.isfinite(solver.result.x).all():
+        found = solver.result.x
+        if not usable or not np.isfinite(found).all():
             raise SolveError(f"The convex program could not be solved ({status.name}).")
         solution = np.zeros(self.size)
-        solution[free] = solver.result.x
-        return np.asarray(np.clip(solution, low, high))
+        solution[free] = found
+        return np.asarray(np.minimum(np.maximum(solution, low), high))
 
     def _matrix(self, free: Mask, *, equalities: bool) -> tuple[sp.csc_matrix, Array]:
         """One kind of constraint as A x + b, with a column of A for each free variable."""
@@ -76,6 +76,40 @@ class QuadraticProgram(LinearProgram):
         if len(magnitude) > most:
             weakest = min(np.partition(magnitude, -most)[-most], SIGNIFICANT)
         kept = magnitude > weakest
-        place = np.cumsum(free) - 1
-        entries = value[kept], (row[kept], place[column[kept]])
-        return sp.csc_matrix(entries, shape=(len(constant), int(free.sum()))), constant
+        counted = free.cumsum()  # a free variable's column is its count, less one
+        shape = (len(constant), int(counted[-1]))
+        return _compressed(row[kept], counted[column[kept]] - 1, value[kept], shape), constant
+
+
+def _compressed(
+    row: Indices, column: Indices, value: Array, shape: tuple[int, int]
+) -> sp.csc_matrix:
+    """The matrix with these entries, in which repeats add up. scipy's own way is far slower."""
+    rows, columns = shape
+    place = column * rows + row
+    order = place.argsort(kind="stable")
+    place = place[order]
+    is_first = np.ones(len(place), dtype=bool)
+    is_first[1:] = place[1:] != place[:-1]
+    first = is_first.nonzero()[0]
+    place, total = place[first], np.add.reduceat(value[order], first)
+    column_starts = place.searchsorted(rows * np.arange(columns + 1))
+    parts = total, (place % max(rows, 1)).astype(np.int32), column_starts.astype(np.int32)
+    return sp.csc_matrix(parts, shape=shape)
+
+
+def _solver() -> piqp.SparseSolver:
+    """PIQP, with the settings that suit these programs."""
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs, settings.eps_duality_gap_abs = FEASIBLE, OPTIMAL
+    settings.eps_rel = settings.eps_duality_gap_rel = 1e-8
+    settings.max_iter = 80  # they need 10 to 30
+    # Variables and constraints are of order 1 already, and more scaling makes the solver stall.
+    settings.preconditioner_iter = 0
+    # It also stalls where its regularisation cannot shrink any further.
+    settings.reg_lower_limit = 1e-12
+    settings.tau = 0.999  # steps go this share of the way to a bound, which saves one or two
+    # Every limit has a slack, so a program that looks infeasible is only badly scaled.
+    settings.eps_dual_inf = settings.eps_primal_inf = 1e-10
+    return solver

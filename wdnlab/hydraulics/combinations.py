@@ -142,7 +142,11 @@ class Stations:
         return ~cheaper_is_free, ~costlier_runs
 
     def combine(
-        self, settings: Sequence[Sequence[float]], limit: int = MOST_COMBINATIONS
+        self,
+        settings: Sequence[Sequence[float]],
+        limit: int = MOST_COMBINATIONS,
+        *,
+        together: bool = False,
     ) -> Combinations:
         """Sort the pumps into stations and the stations into groups, and list the combinations.
 
@@ -151,6 +155,8 @@ class Stations:
                 valve's first. Valves may be left out, and then no combination changes them.
             limit: The most ways to switch a group's pumps. The stations that interact most are
                 joined first, for as long as this allows.
+            together: Whether to join even stations that do not interact, as far as the limit
+                allows. Under a demand charge they all share one peak.
         """
         stations = self._stations(settings)
         strength = np.maximum(np.abs(self.influence), np.abs(self.influence.T))
@@ -162,7 +168,7 @@ class Stations:
         for how_strong, i, j in sorted(pairs, key=lambda pair: -pair[0]):
             joined = np.flatnonzero(np.isin(label, label[[i, j]]))
             size = math.prod(len(stations[k].members) + 1 for k in joined)
-            if how_strong > INTERACTION and size <= limit:
+            if (together or how_strong > INTERACTION) and size <= limit:
                 label[joined] = joined[0]
         groups = [[stations[k] for k in np.flatnonzero(label == name)] for name in np.unique(label)]
         for valve in range(len(self._links), len(settings)):

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from wdnlab.epanet.accounts import ACTIVE, CLOSED, Log, Meter, Reading
+from wdnlab.epanet.companions import Companions
 from wdnlab.epanet.handback import resumed_speed
 from wdnlab.epanet.reader import read_network
 from wdnlab.epanet.record import RUNNING, Record, Water
@@ -21,6 +22,7 @@ from wdnlab.network.edits import scenario_text, with_rules
 from wdnlab.network.elements import Action, Pump, Valve
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
+from wdnlab.network.triggers import setting_unit
 from wdnlab.network.units import DAY, HOUR, Array
 
 _TRIALS_OPTION, _UNBALANCED_OPTION = 0, 14  # EPANET's codes
@@ -63,6 +65,9 @@ class Plant:
         self._metre, self._flow = network.units.length.size, network.units.flow.size
         switched = {pump.id: pump.id for pump in network.pumps} | throttles if steered else {}
         self._switches = {name: Switch(self.en, self._index[to]) for name, to in switched.items()}
+        self._companions = Companions(self.en, network, self._index)
+        self._companion_log: dict[str, list[tuple[int, Action]]] = defaultdict(list)
+        self._timers: dict[str, dict[int, float]] = {}  # pump → its ordered speeds, by time
 
         self.now = 0
         self.failure = ""  #: why EPANET gave up, if it did
@@ -128,12 +133,16 @@ class Plant:
         begin, step = self.now, self.scenario.step
         if orders or min(openness.values(), default=1) < 1:
             self._allow_more_trials()
+        self._companions.take(orders)
+        self._timers = {}
         for name, switch in self._switches.items():
             if name in orders:
                 order = orders[name]
                 on, off = (begin + round(part * step) for part in (order.start, order.end))
                 running = {on: order.speed, off: 0.0} if off > on else {}
-                switch.hold({t: s for t, s in ({begin: 0.0} | running).items() if t < begin + step})
+                timers = {t: s for t, s in ({begin: 0.0} | running).items() if t < begin + step}
+                switch.hold(timers)
+                self._timers[name] = timers
                 self._held.add(name)
             elif switch.held and name not in self._openness:
                 span = (switch.taken_at, begin)
@@ -193,13 +202,16 @@ class Plant:
             ),
             incidents=self._log.incidents,
             rules=self._rules,
+            companions=tuple(
+                entry for link in self._companions.taken for entry in self._companion_log[link]
+            ),
         )
 
     def _hydraulic_step(self) -> None:
         """Solve the network now, and move the tanks on to EPANET's next event."""
-        clock, length = c.c_long(), c.c_long()
+        length = c.c_long()
         try:
-            warning = self.en.call("runH", c.byref(clock))
+            warning = self._solve()
             head = self.en.values(Node.HEAD, self._nodes) * self._metre
             pressure = (head - self._elevation)[: len(self.network.junctions)]
             reading = self._meter.read(self.now, pressure, warning)
@@ -240,6 +252,27 @@ class Plant:
         for key, value in row.items():
             self._rows[key].append(value)
         self._record_tanks()
+
+    def _solve(self) -> int:
+        """Solve the network now, with each companion set to suit its pump. Returns the warning."""
+        clock, companions = c.c_long(), self._companions
+        if companions.taken:
+            due = {name: at[self.now] for name, at in self._timers.items() if self.now in at}
+            companions.follow(self._switched_on(due))
+        warning = self.en.call("runH", c.byref(clock))
+        # One of the file's controls may have switched a pump just now.
+        if companions.taken and companions.follow(self._switched_on({})):
+            warning = self.en.call("runH", c.byref(clock))
+        for link in companions.links if self._steered else ():
+            action, log = self._setting(link), self._companion_log[link]
+            if not log or repr(action) != repr(log[-1][1]):  # as text, since NaN is not NaN
+                log.append((self.now, action))
+        return warning
+
+    def _switched_on(self, due: Mapping[str, float]) -> list[str]:
+        """The pumps that are on, once the speeds that are ``due`` have been given."""
+        speeds = zip(self.network.pumps, self._speeds(), strict=True)
+        return [pump.id for pump, speed in speeds if due.get(pump.id, speed) > 0]
 
     def _measure(self, head: Array, reading: Reading) -> dict[str, Any]:
         """This instant's row of the record."""
@@ -295,6 +328,5 @@ class Plant:
             return Action(name, state != CLOSED, setting * (state != CLOSED))
         # A valve that is fixed open or closed reports a setting of 0.
         if isinstance(link, Valve) and link.kind != "GPV" and (setting or state == ACTIVE):
-            unit = {"FCV": self._flow, "TCV": 1.0}.get(link.kind, self.network.pressure_unit)
-            return Action(name, True, setting * unit)
+            return Action(name, True, setting * setting_unit(self.network, name))
         return Action(name, state != CLOSED, math.nan)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from wdnlab.network.elements import Action
 from wdnlab.network.units import HOUR, Array, Mask
 
 #: A pump that draws more than this many kW is running.
@@ -78,6 +79,8 @@ class Record:
     water: Water | None = None  #: None in a study that release 1 saved
     incidents: tuple[Incident, ...] = ()
     rules: str = ""  #: the rules that ran in place of the file's, as ``with_rules`` takes them
+    #: When and how each companion of a held pump was set, from time 0.
+    companions: tuple[tuple[int, Action], ...] = ()
 
     @property
     def hours(self) -> Array:

@@ -13,6 +13,7 @@ from wdnlab.network.elements import Times, Valve
 from wdnlab.network.inp import Inp, hours, starts
 from wdnlab.network.network import Network
 from wdnlab.network.scenario import Scenario
+from wdnlab.network.triggers import action_word
 from wdnlab.network.units import Array
 
 #: A file's own limit on EPANET's iterations suits its rules, which switch one pump at a time.
@@ -76,7 +77,10 @@ def schedule_text(scenario: Scenario, record: Record) -> str:
         inp = Inp(network.text)
     inp.set("TIMES", "Duration", hours(min(int(record.time[-1]), scenario.duration)))
     held = {p.id: record.speed[:, i] for i, p in enumerate(network.pumps) if record.held[i]}
-    remove_rules(inp, held)
+    remove_rules(inp, {*held, *(action.link for _, action in record.companions)})
+    for time, action in record.companions:
+        word = action_word(network, action)
+        inp.add("CONTROLS", [["LINK", action.link, word, "AT", "TIME", hours(time)]])
     for valve, openness in zip(throttled(scenario), record.openness.T, strict=True):
         if steered:
             held[throttles[valve.id]] = np.array([throttle_setting(valve, o) for o in openness])

@@ -24,7 +24,7 @@ class Switch:
         self.held = False
         self.taken_at = 0  #: when the link was last taken from its rules, in seconds
         self.taken_setting = 0.0  #: its setting then; 0 if it was closed
-        self._rules = list(self._find_rules())
+        self._rules = list(find_rules(project, link))
         self._timers = []
         for _ in range(3):
             index = c.c_int()
@@ -56,21 +56,21 @@ class Switch:
         for timer, (time, setting) in zip(self._timers, entries, strict=False):
             self.en.call("setcontrol", timer, _TIMER, self.link, float(setting), 0, float(time))
 
-    def _find_rules(self) -> Iterator[tuple[Call, Call]]:
-        """For all that acts on the link, a call that silences it and one that restores it."""
-        en, link = self.en, self.link
-        for i in range(1, en.integer("count", Count.CONTROLS) + 1):
-            control = en.get("control", i, out="iidid")
-            if control[1] == link:
-                yield ("setcontrol", i, _TIMER, link, 0.0, 0, _NEVER), ("setcontrol", i, *control)
-        for i in range(1, en.integer("count", Count.RULES) + 1):
-            _, thens, elses, _ = en.get("rule", i, out="iiid")
-            for branch, count in (("thenaction", thens), ("elseaction", elses)):
-                for k in range(1, count + 1):
-                    action = en.get(branch, i, k, out="iid")
-                    if action[0] == link:
-                        call = (f"set{branch}", i, k)
-                        yield (*call, link, _ACTIVE, _NO_SETTING), (*call, *action)
-        if pattern := float(en.values(Link.PATTERN, [link])[0]):
-            call = ("setlinkvalue", link, Link.PATTERN)
-            yield (*call, 0.0), (*call, pattern)
+
+def find_rules(en: Project, link: int) -> Iterator[tuple[Call, Call]]:
+    """For all that acts on the link, a call that silences it and one that restores it."""
+    for i in range(1, en.integer("count", Count.CONTROLS) + 1):
+        control = en.get("control", i, out="iidid")
+        if control[1] == link:
+            yield ("setcontrol", i, _TIMER, link, 0.0, 0, _NEVER), ("setcontrol", i, *control)
+    for i in range(1, en.integer("count", Count.RULES) + 1):
+        _, thens, elses, _ = en.get("rule", i, out="iiid")
+        for branch, count in (("thenaction", thens), ("elseaction", elses)):
+            for k in range(1, count + 1):
+                action = en.get(branch, i, k, out="iid")
+                if action[0] == link:
+                    call = (f"set{branch}", i, k)
+                    yield (*call, link, _ACTIVE, _NO_SETTING), (*call, *action)
+    if pattern := float(en.values(Link.PATTERN, [link])[0]):
+        call = ("setlinkvalue", link, Link.PATTERN)
+        yield (*call, 0.0), (*call, pattern)

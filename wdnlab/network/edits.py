@@ -9,9 +9,10 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from wdnlab.network.inp import Fields, Inp, Row, group_rules, hours, starts
+from wdnlab.network.network import Network
 from wdnlab.network.profile import Profile
 from wdnlab.network.scenario import Burst, Scenario, Trigger
-from wdnlab.network.triggers import trigger_rows
+from wdnlab.network.triggers import action_word, companions, trigger_rows
 from wdnlab.network.units import Array
 
 
@@ -30,15 +31,28 @@ def scenario_text(scenario: Scenario, *, real: bool) -> str:
         price = patterns.add("tariff", patterns.by_clock(scenario.tariff))
         inp.add("ENERGY", [["Global", "Price", 1], ["Global", "Pattern", price]])
     _write_tanks(inp, scenario)
-    write_triggers(inp, scenario.triggers, scenario.network.units.length.size)
+    write_triggers(inp, scenario.triggers, scenario.network)
     return str(inp)
 
 
-def write_triggers(inp: Inp, triggers: Mapping[str, Trigger], metre: float) -> None:
-    """Put trigger levels in place of these pumps' rules."""
+def write_triggers(inp: Inp, triggers: Mapping[str, Trigger], network: Network) -> None:
+    """Put trigger levels in place of these pumps' rules, and of their companions' rules.
+
+    A companion that several pumps share keeps its rules.
+    """
     remove_rules(inp, triggers)
+    metre, found = network.units.length.size, companions(network) if triggers else {}
+    pumps_of = Counter(companion.link for links in found.values() for companion in links)
     for pump, trigger in triggers.items():
         inp.add("CONTROLS", trigger_rows(pump, trigger, metre))
+        for companion in found.get(pump, ()):
+            if pumps_of[companion.link] == 1:
+                on, off = (action_word(network, a) for a in (companion.start, companion.stop))
+                starts_on = network.links[network.link_index[pump]].open
+                remove_rules(inp, [companion.link])
+                inp.remove("STATUS", 0, {companion.link})
+                inp.add("STATUS", [[companion.link, on if starts_on else off]])
+                inp.add("CONTROLS", trigger_rows(companion.link, trigger, metre, on, off))
 
 
 def with_rules(text: str, rules: str) -> str:
@@ -58,7 +72,7 @@ def with_rules(text: str, rules: str) -> str:
 
 
 def remove_rules(inp: Inp, pumps: Collection[str]) -> None:
-    """Take these pumps out of the file's controls, rules and speed patterns."""
+    """Take these pumps, or other links, out of the file's controls, rules and speed patterns."""
     if not pumps:
         return
 

@@ -1,10 +1,13 @@
-"""Trigger levels, read from a file's controls and rules or written as controls."""
+"""What a file's controls and rules amount to: trigger levels, and links that go with a pump."""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
-from wdnlab.network.elements import Action, Pump, Rule
+from wdnlab.network.elements import Action, Condition, Pump, Rule
 from wdnlab.network.inp import Fields
 from wdnlab.network.network import Network
 from wdnlab.network.scenario import Trigger
@@ -68,10 +71,144 @@ def as_trigger(network: Network, pump: Pump) -> Trigger | None:
     return Trigger(tank.id, on, off) if 0 <= on < off <= top else None
 
 
-def trigger_rows(pump: str, trigger: Trigger, metre: float) -> list[Fields]:
+def trigger_rows(
+    link: str, trigger: Trigger, metre: float, on: str | float = "OPEN", off: str | float = "CLOSED"
+) -> list[Fields]:
     """The two ``[CONTROLS]`` of a trigger, in a file whose unit of length is ``metre`` metres."""
     node = ["IF", "NODE", trigger.tank]
     return [
-        ["LINK", pump, "OPEN", *node, "BELOW", trigger.on_below / metre],
-        ["LINK", pump, "CLOSED", *node, "ABOVE", trigger.off_above / metre],
+        ["LINK", link, on, *node, "BELOW", trigger.on_below / metre],
+        ["LINK", link, off, *node, "ABOVE", trigger.off_above / metre],
     ]
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A pipe or a valve that the file always switches together with a pump.
+
+    A link can be the companion of several pumps. It is then at ``start`` while any of them runs.
+    """
+
+    start: Action  #: what is done to the link when the pump starts
+    stop: Action  #: and when it stops
+
+    @property
+    def link(self) -> str:
+        return self.start.link
+
+
+@dataclass(frozen=True)
+class _Switching:
+    """One action of a control or a rule, and the occasion on which it is taken."""
+
+    occasion: tuple[tuple[Condition, ...], bool]  #: the conditions, and whether they hold
+    action: Action
+    rule: int  #: the place of its control or rule in the file
+
+
+def companions(network: Network) -> dict[str, tuple[Companion, ...]]:
+    """Pump → the pipes and valves that go with it. A pump that has none is left out.
+
+    A link goes with a pump if the file sets it one way whenever it starts the pump, another way
+    whenever it stops the pump, and does nothing else to it. The file may say so in the pump's own
+    rules, in other rules or controls with the same conditions, or in a rule on the pump's status.
+
+    A link that has controls of its own to open it when a tank is high is no companion, even if a
+    pump stops at that same level. It lets water out of that tank or past the pump, which the
+    tank's level should still decide.
+    """
+    switchings: dict[str, list[_Switching]] = defaultdict(list)
+    for place, rule in enumerate(network.controls + network.rules):
+        conditions = tuple(_plain(network, clause) for clause in rule.conditions)
+        for holds, actions in ((True, rule.then), (False, rule.otherwise)):
+            for action in actions:
+                switchings[action.link].append(_Switching((conditions, holds), action, place))
+    pumps = [pump.id for pump in network.pumps]
+    others = [own for link, own in switchings.items() if link not in pumps]
+    found = {}
+    for pump in network.pumps:
+        each = (_companion(pump, switchings.get(pump.id, []), own, pumps) for own in others)
+        found[pump.id] = tuple(companion for companion in each if companion)
+    return {pump: links for pump, links in found.items() if links}
+
+
+def _plain(network: Network, clause: Condition) -> Condition:
+    """A clause in one spelling, so that a control and a rule that mean the same are equal."""
+    variable, value = clause.variable, clause.value
+    for tank in network.tanks:
+        if clause.element == tank.id and variable in ("level", "pressure", "head"):
+            variable, value = "level", value - tank.elevation * (variable == "head")
+    relation: Any = {"<=": "<", ">=": ">"}.get(clause.relation, clause.relation)
+    return Condition(clause.join, variable, clause.element, relation, round(value, 6))
+
+
+def _companion(
+    pump: Pump, of_pump: list[_Switching], of_link: list[_Switching], pumps: list[str]
+) -> Companion | None:
+    """The link as the pump's companion, or None if its switchings do not match the pump's."""
+    starts = {each.occasion: each.action.open for each in of_pump}
+    actions: dict[bool, list[Action]] = {True: [], False: []}  # by whether the pump runs
+    watched = set()
+    for each in of_link:
+        runs = _tells_if_running(each, pump.id, pumps)
+        if runs is not None:
+            watched.add(runs)
+        elif each.occasion in starts and not pump.pattern:
+            runs = starts[each.occasion]
+        else:
+            return None
+        actions[runs].append(each.action)
+
+    matched = {each.occasion for each in of_link}
+    if any(occasion not in matched and runs not in watched for occasion, runs in starts.items()):
+        return None
+    # Actions are compared as text, because a setting of NaN is not equal to itself.
+    on_start, on_stop = ({repr(action) for action in actions[runs]} for runs in (True, False))
+    if len(on_start) != 1 or len(on_stop) != 1 or on_start == on_stop:
+        return None
+    apart = not {each.rule for each in of_link} & {each.rule for each in of_pump}
+    on_levels = all(c.variable == "level" for conditions, _ in matched for c in conditions)
+    if apart and on_levels and not actions[True][0].open:
+        return None
+    return Companion(actions[True][0], actions[False][0])
+
+
+def _tells_if_running(switching: _Switching, pump: str, pumps: list[str]) -> bool | None:
+    """Whether an occasion is that this pump runs, or that it rests. None if it is neither.
+
+    The occasion may also be that any of several pumps runs, or that all of them rest.
+    """
+    conditions, holds = switching.occasion
+    if pump not in [c.element for c in conditions] or any(
+        c.element not in pumps for c in conditions
+    ):
+        return None
+    asked = {_asks_if_running(clause) for clause in conditions}
+    joins = {clause.join for clause in conditions[1:]}
+    if asked == {True} and joins <= {"or"}:
+        return holds
+    if asked == {False} and joins <= {"and"}:
+        return not holds
+    return None
+
+
+def _asks_if_running(clause: Condition) -> bool | None:
+    """True for a clause that asks whether a pump runs, and False for whether it rests."""
+    if clause.variable == "status" and clause.value in (0, 1) and clause.relation in ("=", "<>"):
+        return (clause.value == 1) == (clause.relation == "=")
+    if clause.variable == "setting" and clause.value == 0:
+        return clause.relation in (">", "<>")
+    return None
+
+
+def action_word(network: Network, action: Action) -> str | float:
+    """What a file writes for an action: OPEN, CLOSED, or a setting in the file's own unit."""
+    if not action.open or math.isnan(action.setting):
+        return "OPEN" if action.open else "CLOSED"
+    return action.setting / setting_unit(network, action.link)
+
+
+def setting_unit(network: Network, link: str) -> float:
+    """The size in SI of the unit in which the file gives the setting of a pump or a valve."""
+    kind = getattr(network.links[network.link_index[link]], "kind", "TCV")
+    return {"FCV": network.units.flow.size, "TCV": 1.0}.get(kind, network.pressure_unit)

@@ -48,7 +48,7 @@ def with_working_rules(network: Network) -> tuple[Network, list[Note]]:
     if own.pumped and own.first >= network.times.duration / HOUR:
         return network, [Note("found", f"{cause}. Trigger levels of your own may prevent that.")]
     inp, triggers = Inp(network.text), generate_triggers(network, pumps)
-    write_triggers(inp, triggers, network.units.length.size)
+    write_triggers(inp, triggers, network)
     direct = [pump for pump in pumps if pump not in triggers]
     remove_rules(inp, direct)
     inp.add("STATUS", ([pump, 1] for pump in direct))

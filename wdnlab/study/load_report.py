@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from wdnlab.network.inp import Inp, starts
 from wdnlab.network.network import Network
 from wdnlab.network.scenario import Note, Scenario
+from wdnlab.network.triggers import companions
 from wdnlab.network.units import HOUR
 from wdnlab.study.default_rules import is_idle, unstarted_pumps
 
@@ -54,7 +55,11 @@ def _found(network: Network) -> Iterator[str]:
         yield f"Pumps that no rule stops, and that run throughout under the rules: {_some(always)}."
     if idle:
         yield f"Pumps that no rule starts, and that only a controller will use: {_some(idle)}."
-    if others := sorted(network.ruled_links - {pump.id for pump in network.pumps}):
+    going_with = [(c.link, pump) for pump, links in companions(network).items() for c in links]
+    if pairs := [f"{link} with pump {pump}" for link, pump in going_with]:
+        yield f"These links are switched with a pump, under every controller too: {_some(pairs)}."
+    switched = {pump.id for pump in network.pumps} | {link for link, _ in going_with}
+    if others := sorted(network.ruled_links - switched):
         yield f"The controls on these pipes and valves act under every controller: {_some(others)}."
     if not network.coordinates:
         yield "There are no coordinates, so a map cannot show where things really are."

@@ -24,7 +24,7 @@ def migrate(study: Data, version: int) -> None:
             run["scenario"] |= _NO_LIMITS
             run["limit_origins"] = {}
             # Version 1 kept no accounts of the water, and only counted EPANET's warnings.
-            run["record"] |= {"water": None, "incidents": [], "rules": ""}
+            run["record"] |= {"water": None, "incidents": [], "rules": "", "companions": []}
             adjustable = "variable" in run["scenario"]["drives"].values()
             for decision in run["decisions"]:
                 _plan_to_version_2(decision["plan"], adjustable)

@@ -15,6 +15,7 @@ from wdnlab.control.protocol import Plan, Prediction
 from wdnlab.epanet.reader import read_network
 from wdnlab.epanet.record import Incident, Record, Water
 from wdnlab.epanet.trial import check_survives
+from wdnlab.network.elements import Action
 from wdnlab.network.guard import guard
 from wdnlab.network.network import Network
 from wdnlab.network.orders import Order
@@ -74,6 +75,7 @@ KEYS: dict[type, Sequence[str]] = {
     Record: (*RECORD, "warnings", "rules"),
     Water: tuple(WATER),
     Incident: ("kind", "element", "first", "last", "seconds"),
+    Action: ("link", "open", "setting"),
     Decision: ("time", "seconds", "fallback"),
     Plan: ("valves", "trace", "converged", "warning", "origin"),
     Prediction: ("time", "levels", "speeds", "run_fraction"),
@@ -142,6 +144,7 @@ def _write_record(record: Record) -> Data:
     return _write(Record, record) | {
         "water": record.water and _write(Water, record.water),
         "incidents": [_write(Incident, incident) for incident in record.incidents],
+        "companions": [[time, _write(Action, action)] for time, action in record.companions],
     }
 
 
@@ -150,6 +153,7 @@ def _read_record(data: Data) -> Record:
         **_read(Record, data),
         water=_build(Water, data["water"]),
         incidents=tuple(_build(Incident, incident) for incident in data["incidents"]),
+        companions=tuple((time, _build(Action, action)) for time, action in data["companions"]),
     )
 
 
@@ -191,6 +195,12 @@ def _check(run: Run) -> None:
     for incident in record.incidents:
         if [type(value) for value in vars(incident).values()] != [str, str, int, int, int]:
             raise ValueError("a run's incidents are not names and times")
+    for time, action in record.companions:
+        if action.link not in network.link_index or (type(time), type(action.setting)) != (
+            int,
+            float,
+        ):
+            raise ValueError("a run's companions do not fit its network")
     if not isinstance(record.rules, str):
         raise ValueError("a run's rules are not text")
     if set(run.safety) != {tank.id for tank in network.tanks}:

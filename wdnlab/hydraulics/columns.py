@@ -16,8 +16,8 @@ class Columns:
     def take(self, columns: Indices | slice) -> Self:
         """Some of the columns: a view for a slice, otherwise a copy."""
         if isinstance(columns, slice):
-            return type(self)(**{key: value[..., columns] for key, value in vars(self).items()})
-        return type(self)(**{key: value.take(columns, -1) for key, value in vars(self).items()})
+            return type(self)(*[value[..., columns] for value in vars(self).values()])
+        return type(self)(*[value.take(columns, -1) for value in vars(self).values()])
 
     def put(self, columns: Indices | slice, part: Self) -> None:
         """Overwrite some of the columns with those of ``part``."""

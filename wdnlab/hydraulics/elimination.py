@@ -7,6 +7,9 @@ transform, and it is one step of Gaussian elimination.
 The order of removal depends on the graph alone, so it is worked out once. It is arranged in rounds
 of junctions that do not touch, and a round is then a few array operations over every snapshot at
 once. A general sparse solver would treat each snapshot on its own.
+
+Nothing is updated in place, since that is slow in numpy. Each round appends what it adds to a table
+of *terms*, and a later round sums the terms that it needs with one matrix product.
 """
 
 from __future__ import annotations
@@ -21,13 +24,14 @@ import scipy.sparse as sp
 
 from wdnlab.network.units import Array, Indices
 
-#: So few junctions are quicker to solve as a dense matrix than by further rounds.
-DENSE = 10
+#: A round is worth its fixed cost if the junctions that it removes, times those that there are,
+#: come to this. Otherwise they are quicker to solve as part of a dense matrix.
+WORTH_A_ROUND = 70
 #: A matrix with fewer entries than this, zeros included, multiplies faster when it is dense.
-SMALL_MATRIX = 2500
+SMALL_MATRIX = 4000
 #: Removing a junction with n neighbours adds up to n (n − 1) / 2 edges. So a round takes only those
-#: with at most ``FEW_NEIGHBOURS``, or with at most ``EXTRA_NEIGHBOURS`` more than the least.
-FEW_NEIGHBOURS, EXTRA_NEIGHBOURS = 5, 3
+#: with at most this many, or with at most twice as many as the junction that has fewest.
+FEW_NEIGHBOURS = 5
 
 
 def compact(matrix: Any) -> Any:
@@ -36,24 +40,12 @@ def compact(matrix: Any) -> Any:
     return matrix.toarray() if rows * columns < SMALL_MATRIX else sp.csr_array(matrix)
 
 
-class Summation:
-    """Adds up the rows of an array that share a target, as one matrix product.
-
-    Args:
-        targets: The target of each row. The result has a row for each distinct target, and
-            ``rows`` lists these in ascending order.
-    """
-
-    def __init__(self, targets: Sequence[int] | Indices) -> None:
-        self.rows, place = np.unique(np.asarray(targets, dtype=np.intp), return_inverse=True)
-        entries = (np.ones(len(place)), (place, np.arange(len(place))))
-        self.matrix = compact(sp.coo_array(entries, shape=(len(self.rows), len(place))))
-
-    def __call__(self, values: Array) -> Any:
-        if values.ndim == 2:
-            return self.matrix @ values
-        _, sides, count = values.shape
-        return (self.matrix @ values.reshape(-1, sides * count)).reshape(-1, sides, count)
+def _summing(sums: Sequence[Collection[int]], terms: int, signs: Array | float = 1.0) -> Any:
+    """The matrix whose row i adds up the terms that ``sums[i]`` lists, times that row's sign."""
+    lengths = [len(each) for each in sums]
+    columns = np.fromiter(itertools.chain.from_iterable(sums), dtype=np.intp)
+    entries = np.repeat(signs * np.ones(len(sums)), lengths), columns, np.cumsum([0, *lengths])
+    return compact(sp.csr_array(entries, shape=(len(sums), terms)))
 
 
 @dataclass(frozen=True)
@@ -64,15 +56,16 @@ class _Round:
     of one star is replaced by a *mesh* edge between the two neighbours.
     """
 
-    edge: Indices  #: (arms,) the arm's number among all edges
-    centre: Indices  #: (arms,) its centre
-    star: Indices  #: (arms,) that centre's place among this round's
+    centres: Indices
+    star: Indices  #: (arms,) the place of each one's centre among ``centres``
     neighbour: Indices  #: (arms,) its other end
     first: Indices  #: (pairs,) one arm of each pair
     second: Indices  #: (pairs,) the other arm
-    by_centre: Summation  #: over arms
-    by_neighbour: Summation  #: over arms
-    by_mesh: Summation  #: over pairs
+    meshes: slice  #: the terms of conductance that the round adds: one for each pair
+    passed: slice  #: the terms of supply that it adds: one for each arm
+    conductance: Any  #: sums the earlier terms into each arm's conductance, and then each star's
+    supply: Any  #: sums the earlier terms into each centre's supply
+    by_centre: Any  #: sums over the arms of each star
 
 
 class Elimination:
@@ -88,17 +81,25 @@ class Elimination:
     """
 
     def __init__(self, size: int, pairs: Sequence[tuple[int, int]], keep: Collection[int]) -> None:
-        self._edges: dict[tuple[int, int], int] = {}
-        self._around: dict[int, set[int]] = {node: set() for node in range(size + 1)}
-        self._by_edge = Summation([self._join(*pair) for pair in pairs])  # parallel links add up
+        #: Node → neighbour → the terms of the conductance between them. The first are the links.
+        self._edges: dict[int, dict[int, list[int]]] = {node: {} for node in range(size + 1)}
+        #: Node → the terms of its supply. The first are the junctions' own supplies.
+        self._supplies = {node: [node] for node in range(size)} | {size: []}
+        self._edge_terms, self._supply_terms = 0, size
+        for a, b in pairs:
+            self._join(a, b)
         self._rounds = []
-        while len(self._around) > DENSE + 1 and (centres := self._pick({*keep, size})):
+        while centres := self._pick({*keep, size}):
             self._rounds.append(self._remove(centres))
-        # Where each remaining edge goes in the dense matrix, whose last row is the ground's.
-        place = {node: i for i, node in enumerate(sorted(self._around))}
-        self.core = np.array(list(place)[:-1], dtype=np.intp)
-        left = [(place[a], place[b], self._join(a, b)) for a in place for b in self._around[a]]
-        self._row, self._column, self._edge = np.array(left, dtype=np.intp).reshape(-1, 3).T
+
+        # The core's matrix has Σⱼ cᵢⱼ on its diagonal, and −cᵢⱼ off it.
+        core = sorted(self._edges)[:-1]
+        self.core = np.array(core, dtype=np.intp)
+        entries = [
+            self._star(a) if a == b else self._edges[a].get(b, []) for a in core for b in core
+        ]
+        self._matrix = _summing(entries, self._edge_terms, 2 * np.eye(len(core)).ravel() - 1)
+        self._supply = _summing([self._supplies[node] for node in core], self._supply_terms)
 
     def solve(
         self, conductance: Array, supply: Array, solve_core: Callable[[Array, Array], Array]
@@ -111,72 +112,107 @@ class Elimination:
             solve_core: Solves the core's equations as ``numpy.linalg.solve`` does. It takes the
                 matrices (snapshots, core, core) and the supplies (snapshots, core, sides).
         """
-        count, size = conductance.shape[1], len(self.core)
-        edges = np.zeros((len(self._edges), count))
-        edges[self._by_edge.rows] = self._by_edge(conductance)
-        # A node's row holds its supply until its head is found. The last row is the ground's.
-        head = np.concatenate([supply, np.zeros((1, *supply.shape[1:]))])
+        if not self._rounds:
+            return self._solve_core(conductance, supply, solve_core)
+        size, sides, count = supply.shape
+        edges = np.empty((self._edge_terms, count))
+        supplies = np.empty((self._supply_terms, sides, count))
+        edges[: len(conductance)], supplies[:size] = conductance, supply
 
         # Remove each centre. Its supply passes to its neighbours, by each arm's share of the star's
         # conductance, and arms a and b leave a mesh edge of conductance c_a c_b / Σ c.
-        factors = []
+        removed = []
         for step in self._rounds:
-            arms = edges.take(step.edge, 0)
-            total = step.by_centre(arms)
+            sums = step.conductance @ edges[: step.meshes.start]
+            arms, total = sums[: len(step.star)], sums[len(step.star) :]
             share = arms / total.take(step.star, 0)
-            meshes = share.take(step.first, 0) * arms.take(step.second, 0)
-            edges[step.by_mesh.rows] += step.by_mesh(meshes)
-            passed = share[:, None] * head.take(step.centre, 0)
-            head[step.by_neighbour.rows] += step.by_neighbour(passed)
-            factors.append((share[:, None], total[:, None]))
+            np.multiply(share.take(step.first, 0), arms.take(step.second, 0), edges[step.meshes])
+            own, share = _times(step.supply, supplies[: step.passed.start]), share[:, None]
+            np.multiply(share, own.take(step.star, 0), supplies[step.passed])
+            own /= total[:, None]
+            removed.append((step, share, own))
 
-        # Solve the core. Its matrix has −cᵢⱼ off the diagonal, and Σⱼ cᵢⱼ on it.
-        matrix = np.zeros((count, size + 1, size + 1))
-        matrix[:, self._row, self._column] = -edges[self._edge].T
-        np.einsum("sii->si", matrix)[:] = -matrix.sum(axis=2)
-        solved = solve_core(matrix[:, :size, :size], head[self.core].transpose(2, 0, 1))
-        head[self.core] = solved.transpose(1, 2, 0)
-        head[-1] = 0
+        head = np.empty((size + 1, sides, count))
+        head[self.core], head[size] = self._solve_core(edges, supplies, solve_core), 0
 
         # Put the centres back, the last first. Each has the weighted mean of its neighbours' heads,
         # plus the head that drives its own supply through its arms.
-        for step, (share, total) in zip(self._rounds[::-1], factors[::-1], strict=True):
-            centres = step.by_centre.rows
-            mean = step.by_centre(share * head.take(step.neighbour, 0))
-            head[centres] = mean + head.take(centres, 0) / total
-        return head[:-1]
+        for step, share, own in reversed(removed):
+            weighted = head.take(step.neighbour, 0)
+            weighted *= share
+            own += _times(step.by_centre, weighted)
+            head[step.centres] = own
+        return head[:size]
 
-    def _join(self, a: int, b: int) -> int:
-        """The number of the edge between two nodes. It is added to the graph if it is new."""
-        if a != b:
-            self._around[a].add(b)
-            self._around[b].add(a)
-        return self._edges.setdefault((min(a, b), max(a, b)), len(self._edges))
+    def _solve_core(
+        self, edges: Array, supplies: Array, solve: Callable[[Array, Array], Array]
+    ) -> Array:
+        """The core's heads as (core, sides, snapshots), from all the terms."""
+        size, count = len(self.core), edges.shape[1]
+        matrix = (self._matrix @ edges).reshape(size, size, count)
+        right = _times(self._supply, supplies) if self._rounds else supplies
+        return solve(matrix.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
+
+    def _join(self, a: int, b: int) -> None:
+        """Add the next term of conductance, between two nodes."""
+        if a != b:  # both nodes hold the same list
+            self._edges[b][a] = terms = self._edges[a].setdefault(b, [])
+            terms.append(self._edge_terms)
+        self._edge_terms += 1
+
+    def _star(self, node: int) -> list[int]:
+        """The terms of all the edges at a node."""
+        return [term for terms in self._edges[node].values() for term in terms]
 
     def _pick(self, blocked: set[int]) -> list[int]:
         """The next round's centres: junctions with few neighbours, and no two of them adjacent."""
-        degrees = sorted((len(near), n) for n, near in self._around.items() if n not in blocked)
+        degrees = sorted((len(near), n) for n, near in self._edges.items() if n not in blocked)
+        limit = max(2 * degrees[0][0], FEW_NEIGHBOURS) if degrees else 0
         centres = []
         for degree, node in degrees:
-            limit = max(degrees[0][0] + EXTRA_NEIGHBOURS, FEW_NEIGHBOURS)
             if node not in blocked and degree <= limit:
                 centres.append(node)
-                blocked |= self._around[node]
-        # A round takes the same time however few it removes, so near the end one is not worth it.
-        return sorted(centres) if len(centres) > 1 or len(degrees) > DENSE / 2 else []
+                blocked.update(self._edges[node])
+        return sorted(centres) if len(centres) * len(self._edges) >= WORTH_A_ROUND else []
 
     def _remove(self, centres: list[int]) -> _Round:
         """Take the centres out of the graph, and join the neighbours of each to each other."""
-        arms: list[tuple[int, int, int, int]] = []
-        pairs: list[tuple[int, int, int]] = []
+        edge_terms, supply_terms = self._edge_terms, self._supply_terms
+        sums = [terms for node in centres for terms in self._edges[node].values()]
+        conductance = _summing(sums + [self._star(node) for node in centres], edge_terms)
+        supply = _summing([self._supplies.pop(node) for node in centres], supply_terms)
+
+        arms: list[tuple[int, int]] = []
+        pairs: list[tuple[int, int]] = []
+        stars = []
         for place, node in enumerate(centres):
-            near = list(enumerate(sorted(self._around[node]), len(arms)))  # (arm, neighbour)
-            arms += [(self._join(node, other), node, place, other) for _, other in near]
-            for (i, a), (j, b) in itertools.combinations(near, 2):
-                pairs.append((i, j, self._join(a, b)))
-            for other in self._around.pop(node):
-                self._around[other].remove(node)
-        edge, centre, star, neighbour = np.array(arms, dtype=np.intp).reshape(-1, 4).T.copy()
-        first, second, mesh = np.array(pairs, dtype=np.intp).reshape(-1, 3).T.copy()
-        sums = map(Summation, (centre, neighbour, mesh))
-        return _Round(edge, centre, star, neighbour, first, second, *sums)
+            near = dict(enumerate(self._edges.pop(node), len(arms)))  # arm → neighbour
+            stars.append(near.keys())
+            for arm, other in near.items():
+                arms.append((place, other))
+                self._supplies[other].append(supply_terms + arm)
+                del self._edges[other][node]
+            for i, j in itertools.combinations(near, 2):
+                pairs.append((i, j))
+                self._join(near[i], near[j])
+        self._supply_terms += len(arms)
+        star, neighbour = np.array(arms, dtype=np.intp).reshape(-1, 2).T.copy()
+        first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
+        return _Round(
+            centres=np.array(centres, dtype=np.intp),
+            star=star,
+            neighbour=neighbour,
+            first=first,
+            second=second,
+            meshes=slice(edge_terms, self._edge_terms),
+            passed=slice(supply_terms, self._supply_terms),
+            conductance=conductance,
+            supply=supply,
+            by_centre=_summing(stars, len(arms)),
+        )
+
+
+def _times(matrix: Any, values: Array) -> Any:
+    """A matrix times the first axis of (rows, sides, snapshots)."""
+    rows, sides, count = values.shape
+    return (matrix @ values.reshape(rows, sides * count)).reshape(matrix.shape[0], sides, count)

@@ -6,6 +6,7 @@ m³/s. The valves that hold a head or a flow, (11) and (13), obey a law here onl
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -101,13 +102,20 @@ def polyline(curve: Curve, x: Any, *, extend: bool = True) -> tuple[Array, Array
 
     Past its ends the curve goes on straight if ``extend`` is set, and otherwise stays level.
     """
-    xs, ys = np.array(curve).T
+    xs, ys, slopes = _pieces(curve)
     if len(xs) == 1:
         return np.full_like(x, ys[0]), np.zeros_like(x)
-    piece = np.searchsorted(xs[1:-1], x)
-    slope = (np.diff(ys) / np.diff(xs))[piece]
+    piece = xs[1:-1].searchsorted(x)
+    slope = slopes[piece]
     inside = x if extend else np.minimum(np.maximum(x, xs[0]), xs[-1])
     return ys[piece] + slope * (inside - xs[piece]), slope * (inside == x)
+
+
+@functools.lru_cache(maxsize=1024)
+def _pieces(curve: Curve) -> tuple[Array, Array, Array]:
+    """A curve's x and y, and the slope of each piece between them."""
+    xs, ys = np.array(curve, dtype=float).T.copy()
+    return xs, ys, np.diff(ys) / np.diff(xs)
 
 
 def power_curve(pump: Pump) -> tuple[float, float, float] | None:
@@ -146,13 +154,13 @@ def pump_gain(pump: Pump, flow: Any, speed: Any) -> tuple[Array, Array]:
     if (coefficients := power_curve(pump)) is None:
         head, slope = polyline(pump.curve, flow / speed)
     else:
-        head, slope = _power_law(*coefficients, flow / speed)
+        least = -np.inf if pump.curve else SMALL_FLOW
+        head, slope = _power_law(*coefficients, np.maximum(flow / speed, least))
     return speed**2 * head, speed * slope
 
 
 def _power_law(h0: Any, r: Any, exponent: Any, flow: Any) -> tuple[Array, Array]:
     """H(q) = h₀ − r q^ν and its slope. At constant power, h₀ is 0 and q must be positive."""
-    flow = np.where(h0 > 0, flow, np.maximum(flow, SMALL_FLOW))
     secant = r * np.maximum(np.abs(flow), SMALL_FLOW) ** (exponent - 1)
     return h0 - secant * flow, -exponent * secant
 
@@ -236,6 +244,9 @@ class Laws:
             if not isinstance(link, Pump):
                 self.minor[i] = link.minor_loss * minor_resistance(link.diameter)
                 self.typical_flow[i] = FOOT * np.pi / 4 * link.diameter**2  # EPANET's 1 ft/s
+        self._has_minor = bool(self.minor.any())
+        # numpy raises to one power faster than to many, and only an emitter has a μ of its own.
+        self._mu = self.exponent if self.emitters else self.exponent[:1].max(initial=1)
         diameter = np.array([pipe.diameter for pipe in network.pipes])[:, None]
         self.reynolds_per_flow = 4 / (math.pi * diameter * network.viscosity)
         self.roughness = np.array([pipe.roughness for pipe in network.pipes])[:, None] / diameter
@@ -243,7 +254,8 @@ class Laws:
         # Fitted curves are evaluated all at once. The others get a dummy fit, and a turn each.
         curves = [power_curve(pump) for pump in network.pumps]
         fitted = np.array([curve or (1.0, 0.0, 1.0) for curve in curves]).reshape(-1, 3)
-        self._fitted = fitted.T[:, :, None]
+        self._fitted = (fitted[:, :1], fitted[:, 1:2], fitted[:, 2:])
+        self._least_flow = np.where(fitted[:, :1] > 0, -np.inf, SMALL_FLOW)  # see ``_power_law``
         self._pointwise = [i for i, curve in enumerate(curves) if curve is None]
         self.shutoff = np.where(fitted[:, 0] > 0, fitted[:, 0], np.inf)
         self.shutoff[self._pointwise] = [network.pumps[i].curve[0][1] for i in self._pointwise]
@@ -251,6 +263,15 @@ class Laws:
         self.design_flow = np.array([design_flow(pump) for pump in network.pumps])
         self.typical_flow[self.pumps, 0] = self.design_flow
         self.typical_flow[self.powered] = FOOT**3  # EPANET's 1 ft³/s
+
+        # Pumps that share an efficiency curve are evaluated together.
+        self._efficiency = np.array([pump.efficiency[0][1] for pump in network.pumps])[:, None]
+        self._efficiency = self._efficiency.clip(MIN_EFFICIENCY, 1)
+        sharing: dict[Curve, list[int]] = {}
+        for i, pump in enumerate(network.pumps):
+            if len(pump.efficiency) > 1:
+                sharing.setdefault(pump.efficiency, []).append(i)
+        self._curved = [(network.pumps[rows[0]], np.array(rows)) for rows in sharing.values()]
 
         valves = enumerate(network.valves, self.valves.start)
         self._special = [(i, valve) for i, valve in valves if valve.kind in ("PBV", "TCV", "GPV")]
@@ -264,23 +285,23 @@ class Laws:
         """
         # Pipes (5), emitters and fully open valves lose (R |q|^(μ−1) + m |q|) q.
         size = np.maximum(np.abs(flow), SMALL_FLOW)
-        friction = self.resistance * size ** (self.exponent - 1)
-        slope = self.exponent * friction
+        friction = self.resistance * size ** (self._mu - 1)
+        slope = self._mu * friction
         if self.network.headloss == "D-W":
             f, f_slope = friction_factor(self.reynolds_per_flow * size[self.pipes], self.roughness)
             slope[self.pipes] = friction[self.pipes] * (2 * f + f_slope)
             friction[self.pipes] *= f
-        minor = self.minor * size
-        loss = (friction + minor) * flow
-        slope += 2 * minor
-        by_setting = np.zeros(flow.shape)
+        if self._has_minor:
+            minor = self.minor * size
+            friction += minor
+            slope += 2 * minor
+        loss, by_setting = friction * flow, np.zeros(flow.shape)
 
         # Pumps (7) lose −s² H(q/s), where H is the curve at full speed.
         pumps = self.pumps
         speed = np.maximum(setting[pumps], SMALL_SPEED)
-        scaled_flow = flow[pumps] / speed
-        h0, r, exponent = self._fitted
-        head, head_slope = _power_law(h0, r, exponent, scaled_flow)
+        scaled_flow = np.maximum(flow[pumps] / speed, self._least_flow)
+        head, head_slope = _power_law(*self._fitted, scaled_flow)
         for i in self._pointwise:
             head[i], head_slope[i] = polyline(self.network.pumps[i].curve, scaled_flow[i])
         loss[pumps] = -(speed**2) * head
@@ -310,12 +331,13 @@ class Laws:
             The power in kW, and its partial derivatives in q, h and s, each (pumps, snapshots).
         """
         speed, flow = np.maximum(speed, SMALL_SPEED), np.maximum(flow, 0)
-        eta, eta_by_flow, eta_by_speed = np.empty((3, *flow.shape))
-        for i, pump in enumerate(self.network.pumps):
+        eta, eta_by_flow, eta_by_speed = np.zeros((3, *flow.shape))
+        eta[:] = self._efficiency
+        for pump, i in self._curved:
             eta[i], eta_by_flow[i], eta_by_speed[i] = pump_efficiency(pump, flow[i], speed[i])
         weight = WATER_WEIGHT * self.network.specific_gravity / eta
-        power = weight * flow * np.abs(gain)
-        by_flow = weight * np.abs(gain) * (flow > 0) - power * eta_by_flow / eta
-        by_gain = weight * flow * np.sign(gain)
-        by_speed = -power * eta_by_speed / eta
-        return power, by_flow, by_gain, by_speed
+        per_flow = weight * np.abs(gain)
+        power = per_flow * flow
+        by_eta = -power / eta
+        by_flow = per_flow * (flow > 0) + by_eta * eta_by_flow
+        return power, by_flow, weight * flow * np.sign(gain), by_eta * eta_by_speed

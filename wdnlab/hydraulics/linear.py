@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from wdnlab.hydraulics.laws import Tangents
-from wdnlab.hydraulics.model import Conditions, Solution
+from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import HydraulicSteps, Schedule, Switching, Window
 from wdnlab.network.units import HOUR, Array, Indices, Mask
@@ -28,6 +29,8 @@ class BlockDiagonal:
 
     def __matmul__(self, vectors: Any) -> Any:
         """The product with (steps, columns) of numbers or of a program's variables."""
+        if isinstance(vectors, np.ndarray):
+            return (self.blocks @ vectors[:, :, None])[:, :, 0]
         return (vectors[:, None] * self.blocks).sum(axis=-1)
 
 
@@ -51,17 +54,21 @@ class TankBalance:
     def __init__(
         self, storage: Storage, exchange: Array, theta: Array | float, stabilise: Mask | bool = True
     ) -> None:
-        self.top = storage.top
+        self.storage, self.top = storage, storage.top
         self.exchange = BlockDiagonal(exchange)
-        self.relief = BlockDiagonal(storage.relief(exchange))
         # Two equal tanks close the gap between them twice as fast as either one moves.
-        own = np.einsum("sii->si", exchange)
-        stiffness = np.maximum(-2 * own.min(axis=1, initial=0), 1)
+        stiffness = -2 * exchange.diagonal(0, 1, 2).min(axis=1, initial=-0.5)
         self.theta: Array = np.maximum(theta, (1 - 1 / stiffness) * stabilise)
+        self._is_explicit = not self.theta.any()
+
+    @cached_property
+    def relief(self) -> BlockDiagonal:
+        """How each level changes for a metre that each tank turns away."""
+        return BlockDiagonal(self.storage.relief(self.exchange.blocks))
 
     def within(self, level: Any) -> Any:
         """x̃ as (steps, tanks), from the levels at the steps' boundaries."""
-        if not self.theta.any():
+        if self._is_explicit:
             return level[:-1]
         theta = self.theta[:, None]
         return (1 - theta) * level[:-1] + theta * level[1:]
@@ -72,25 +79,43 @@ class TankBalance:
 
     def simulate(self, start: Array, inflow: Array) -> tuple[Array, Array]:
         """Solve (1) step by step: the levels at the boundaries, and the spill of each step."""
-        identity = np.eye(len(start))
-        inverse = np.linalg.inv(identity - self.theta[:, None, None] * self.exchange.blocks)
-        carry = identity + inverse @ self.exchange.blocks
-        gain, relief = BlockDiagonal(inverse) @ inflow, inverse @ self.relief.blocks
+        (steps, tanks), exchange = inflow.shape, self.exchange.blocks
+        # In terms of y = x − top, with a last entry of −1 to carry the constant, a step is one
+        # product y′ = carry · y. A tank is then too full if any entry is positive.
+        carry = np.zeros((steps, tanks + 1, tanks + 1))
+        carry[:, :-1, :-1], carry[:, :-1, -1] = exchange, -inflow - exchange @ self.top
+        if not self._is_explicit:
+            inverse = np.linalg.inv(np.eye(tanks) - self.theta[:, None, None] * exchange)
+            carry[:, :-1] = inverse @ carry[:, :-1]
+        carry += np.eye(tanks + 1)
 
-        levels, spill = np.empty((len(inflow) + 1, len(start))), np.zeros(inflow.shape)
-        levels[0] = level = start
-        for j in range(len(inflow)):
-            level = unlimited = carry[j] @ level + gain[j]
-            full = unlimited > self.top
-            while full.any():  # water that one tank turns away may fill another
-                excess = (unlimited - self.top)[full]
-                spill[j, full] = np.linalg.solve(-relief[j][full][:, full], excess)
-                level = unlimited + relief[j] @ spill[j]
-                if not (newly_full := ~full & (level > self.top)).any():
-                    break
-                full |= newly_full
-            levels[j + 1] = level
-        return levels, spill
+        level = np.concatenate([start - self.top, [-1.0]])
+        levels, spill, relief = [level], np.zeros(inflow.shape), None
+        for j, matrix in enumerate(carry):
+            level = matrix.dot(level)
+            if max(level.tolist()) > 0:
+                if relief is None:
+                    relief = (
+                        self.relief.blocks if self._is_explicit else inverse @ self.relief.blocks
+                    )
+                level[:-1] = _turn_away(level[:-1], relief[j], spill[j])
+            levels.append(level)
+        return np.array(levels)[:, :-1] + self.top, spill
+
+
+def _turn_away(excess: Array, relief: Array, spill: Array) -> Array:
+    """Each level above its tank's top once the full tanks have spilt. ``spill`` is filled in."""
+    full = [tank for tank, metres in enumerate(excess.tolist()) if metres > 0]
+    while True:
+        if len(full) == 1:
+            spill[full[0]] = -excess[full[0]] / relief[full[0], full[0]]
+        else:  # LAPACK is called directly, since numpy takes far longer to check its arguments
+            spill[full] = dgesv(relief.take(full, 0).take(full, 1), -excess.take(full))[2]
+        left: Array = excess + relief.dot(spill)
+        filled = [tank for tank, m in enumerate(left.tolist()) if m > 0 and tank not in full]
+        if not filled:  # water that one tank turns away may fill another
+            return left
+        full += filled
 
 
 @dataclass(frozen=True)
@@ -101,37 +126,37 @@ class Layout:
     controls: int  #: driven pumps and throttled valves
     adjustable: int  #: those of them with a continuous setting
 
-    @property
+    @cached_property
     def rise(self) -> slice:
         """Output: each tank's rise in metres an hour. As a cause: each tank's level."""
         return slice(0, self.tanks)
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """Output: the cost of an hour's pumping."""
         return self.tanks
 
-    @property
+    @cached_property
     def flows(self) -> slice:
         """Output: each control's flow in m³/s."""
         return slice(self.cost + 1, self.deficit)
 
-    @property
+    @cached_property
     def deficit(self) -> int:
         """Output: the metres of pressure lacking at the worst junction."""
         return self.tanks + 1 + self.controls
 
-    @property
+    @cached_property
     def power(self) -> int:
         """Output: the power of all pumps together, in kW. Summed over hours, it is their kWh."""
         return self.deficit + 1
 
-    @property
+    @cached_property
     def margins(self) -> slice:
         """Output: the metres of pressure to spare at each of the few junctions most at risk."""
         return slice(self.power + 1, None)
 
-    @property
+    @cached_property
     def settings(self) -> slice:
         """Cause: each adjustable setting. The last cause, after these, is a factor on demand."""
         return slice(self.tanks, self.tanks + self.adjustable)
@@ -166,8 +191,9 @@ class Linear(Frame):
     slope: Array  #: (steps, outputs, causes)
     by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
     drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
-    pump_power: Array  #: (steps, driven pumps): each one's kW, at the levels ``point``
     # The full-size equations behind all this.
+    model: Model
+    driven: Indices  #: each driven pump's place among the network's pumps
     around: Solution  #: the heads and flows at which the tangents were taken
     tangents: Tangents
     solution: Solution  #: the heads and flows that solve the tangents
@@ -176,7 +202,12 @@ class Linear(Frame):
     @cached_property
     def hours(self) -> Array:
         """The length of each hydraulic step."""
-        return np.diff(self.steps.time) / HOUR
+        return (self.steps.time[1:] - self.steps.time[:-1]) / HOUR
+
+    @cached_property
+    def pump_power(self) -> Array:
+        """(steps, driven pumps): each one's kW, at the levels ``point``."""
+        return self.model.power(self.given, self.solution)[0][self.driven].T
 
     @cached_property
     def by_level(self) -> Array:

@@ -14,13 +14,16 @@ flows in m³/s. Each emitter adds one link and one node, the open air, after the
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from wdnlab.hydraulics.columns import Columns
 from wdnlab.hydraulics.elimination import Elimination, compact
+from wdnlab.hydraulics.heap import keep_freed_memory
 from wdnlab.hydraulics.laws import LEAK, SMALL_FLOW, SMALL_SLOPE, Laws, Tangents
 from wdnlab.hydraulics.status import ACTIVE, OPEN, Status, feeds_only_demand, next_status
 from wdnlab.network.network import Network
@@ -93,6 +96,7 @@ class Model:
     """
 
     def __init__(self, network: Network) -> None:
+        keep_freed_memory()
         self.network, self.laws = network, Laws(network)
         emitters = np.array(self.laws.emitters, dtype=np.intp)
         open_air = len(network.nodes) + np.arange(len(emitters))
@@ -102,6 +106,7 @@ class Model:
         self.elevation = np.concatenate([elevation, elevation[emitters]])
         self.junctions = slice(0, len(network.junctions))
         self.tanks = slice(self.junctions.stop, self.junctions.stop + len(network.tanks))
+        self._open_air = slice(len(network.nodes), None)
         self._open = np.array([link.open for link in network.links] + [True] * len(emitters))
         self._setting = np.array([x.setting for x in network.links] + [np.nan] * len(emitters))
 
@@ -110,9 +115,13 @@ class Model:
         places = (np.r_[self.end, self.start], np.r_[links, links])
         self.incidence = sp.csr_array((signs, places), shape=(len(self.elevation), len(links)))
         self._balance = compact(self.incidence[self.junctions])
+        self._drop = compact(-self.incidence.T)
         at_tanks = sp.coo_array(self.incidence[self.tanks])
         self.tank_of, self.tank_links = np.array(at_tanks.coords, dtype=np.intp)
         self.inward = at_tanks.data
+        self._beside_tank = np.where(
+            self.inward > 0, self.start[self.tank_links], self.end[self.tank_links]
+        )
 
         kind = np.array([getattr(link, "kind", "") for link in network.links])
         self.check_valves = np.flatnonzero([pipe.check_valve for pipe in network.pipes])
@@ -127,7 +136,10 @@ class Model:
         # Known heads move to the right-hand side, so the matrix sees all their nodes as one.
         ends = np.minimum([self.start, self.end], self.junctions.stop).T.tolist()
         self._system = Elimination(self.junctions.stop, ends, keep=np.r_[inlet, outlet].tolist())
-        self._in_core = np.searchsorted(self._system.core, [inlet, outlet, self.held])
+        core = self._system.core[:, None]
+        self._delivers = 1.0 * (core == outlet) - (core == inlet)  # (core, regulators)
+        self._holds = 1.0 * (core == self.held).T
+        self._gain = np.where(self.sustains, -1, 1)[:, None] / SMALL_SLOPE
 
     def conditions(self, demand: Array, levels: Array, source_heads: Array) -> Conditions:
         """Snapshots with each link as the file starts it, and no tank full or empty.
@@ -142,9 +154,9 @@ class Model:
         count = demand.shape[1]
         return Conditions(
             demand=demand,
-            fixed_head=np.vstack([self.elevation[self.tanks, None] + levels, source_heads]),
-            open=np.repeat(self._open[:, None], count, axis=1),
-            setting=np.repeat(self._setting[:, None], count, axis=1),
+            fixed_head=np.concatenate([self.elevation[self.tanks, None] + levels, source_heads]),
+            open=self._open[:, None].repeat(count, axis=1),
+            setting=self._setting[:, None].repeat(count, axis=1),
             full=np.zeros(levels.shape, dtype=bool),
             empty=np.zeros(levels.shape, dtype=bool),
         )
@@ -165,6 +177,7 @@ class Model:
         start: Solution | None = None,
         tolerance: float = 1e-6,
         metres: float = 0.0,
+        resumed: Mask | bool = False,
     ) -> Solution:
         """Solve the snapshots by Newton's method. ``converged`` marks those that were solved.
 
@@ -175,12 +188,21 @@ class Model:
             start: Where to begin, such as the solution of similar snapshots. It is overwritten.
             tolerance: The flows have settled if none moves by more than this share of the largest.
             metres: They have also settled if no link's law is wrong by more than about this head.
+            resumed: The snapshots whose ``start`` had the same pumps switched on. A pump that
+                could lift nothing there is left at rest, since that is probably still right.
         """
         solution = start or self.guess(given)
         pumps = self.laws.pumps
         starting = given.open[pumps] & (solution.flow[pumps] < SMALL_FLOW)
-        self._prime(solution.flow, given, starting)
-        solution.status[pumps][starting] = OPEN
+        if starting.any():
+            # A constant-power pump always lifts something, unless it has nowhere to send it.
+            starting &= np.isinf(self.laws.shutoff)[:, None] | np.logical_not(resumed)
+            self._prime(solution.flow, given, starting)
+            solution.status[pumps][starting] = OPEN
+        for valves in filter(len, (self.regulators, self.flow_valves)):  # no setting, none to hold
+            solution.status[valves] = np.where(
+                np.isnan(given.setting[valves]), OPEN, solution.status[valves]
+            )
         solution.status[:] *= given.open  # a link that is switched off is CLOSED
 
         count, width = given.open.shape[1], max(CHUNK // len(self.start), MIN_GROUP)
@@ -192,7 +214,7 @@ class Model:
                 last = solution.take(columns)
                 new = self._trial(given.take(columns), last, trial, tolerance, metres)
                 solution.put(columns, new)
-            unsolved = np.flatnonzero(~solution.converged)
+            unsolved = (~solution.converged).nonzero()[0]
             if not len(unsolved):
                 break
         return solution
@@ -209,7 +231,7 @@ class Model:
 
         change = np.abs(flow - last.flow)
         settled = change.max(axis=0) <= tolerance * np.abs(flow).max(axis=0) + NO_CHANGE
-        if metres:
+        if metres and not settled.all():
             # A tangent misses its law by ½ h″ Δq², and h″ is about slope / q. A little is added
             # to q so that a link without flow does not divide by zero.
             curvature = tangents.slope / (np.abs(last.flow) + 10 * SMALL_FLOW)
@@ -219,16 +241,17 @@ class Model:
             flow = (flow + last.flow) / 2
 
         wanted = self.statuses(given, new)
+        agreed = (wanted == last.status).all(axis=0)
+        if agreed.all():
+            return Solution(new.head, flow, wanted, settled)
         status = np.where(settled | (trial in STATUS_TRIALS), wanted, last.status)
         if trial <= LAST_REGULATOR_TRIAL:
             status[self.regulators] = wanted[self.regulators]
-        if (status != last.status).any():
-            pumps, was = self.laws.pumps, last.status[self.laws.pumps]
-            # Unsettled heads are too rough a reason to close a pump that still delivers water.
-            status[pumps] |= (was == OPEN) & (flow[pumps] > 0) & ~settled
-            self._prime(flow, given, starting=status[pumps] > was)
-        converged = settled & (wanted == last.status).all(axis=0)
-        return Solution(new.head, flow, status, converged)
+        pumps, was = self.laws.pumps, last.status[self.laws.pumps]
+        # Unsettled heads are too rough a reason to close a pump that still delivers water.
+        status[pumps] |= (was == OPEN) & (flow[pumps] > 0) & ~settled
+        self._prime(flow, given, starting=status[pumps] > was)
+        return Solution(new.head, flow, status, settled & agreed)
 
     def _prime(self, flow: Array, given: Conditions, starting: Mask) -> None:
         """Give starting pumps a typical flow: from zero, Newton's method would overshoot."""
@@ -245,9 +268,10 @@ class Model:
         Returns:
             The offset in m³/s and the conductance in m³/s per m, each (links, snapshots).
         """
-        is_open = last.status == OPEN
-        conductance = np.where(is_open, 1 / laws.slope, LEAK)
-        offset = (last.flow - conductance * laws.loss) * is_open
+        conductance = 1 / laws.slope
+        offset = last.flow - conductance * laws.loss
+        not_open = last.status != OPEN
+        offset[not_open], conductance[not_open] = 0, LEAK
         if len(valves := self.flow_valves):
             offset[valves] += np.where(last.status[valves] == ACTIVE, given.setting[valves], 0)
         return offset, conductance
@@ -277,76 +301,79 @@ class Model:
             The new iterate, and its response if ``settings`` and ``watched`` are given.
         """
         offset, conductance = self.lines(given, last, laws)
-        tanks, count = len(self.network.tanks), offset.shape[1]
-        causes = 0 if settings is None else tanks + len(settings) + 1
+        junctions, count = self.junctions, offset.shape[1]
+        causes = 0 if settings is None else len(self.network.tanks) + len(settings) + 1
 
         # Along axis 1, entry 0 is the solution and the rest are its derivatives in the causes.
         head = np.zeros((len(self.elevation), 1 + causes, count))
-        known = head[self.junctions.stop :, 0]
-        known[:] = self.elevation[self.junctions.stop :, None]  # right for the open air
-        known[: len(given.fixed_head)] = given.fixed_head
+        head[junctions.stop : len(self.network.nodes), 0] = given.fixed_head
+        head[self._open_air, 0] = self.elevation[self._open_air, None]
         # The right-hand side is the surplus of water at each junction if all their heads were 0.
-        surplus = head[self.junctions].copy()
-        flow = offset + conductance * self.drop(head[:, 0])
-        surplus[:, 0] = self._balance @ flow - given.demand
+        surplus = np.zeros(head.shape)
+        flow = offset + conductance * (self._drop @ head[:, 0])
+        surplus[junctions, 0] = self._balance @ flow - given.demand
         if settings is not None:
-            # With those heads fixed, a cause changes only the flows in the links that it touches.
-            head[self.tanks, 1 : 1 + tanks] = np.eye(tanks)[:, :, None]
-            by_level = -self.inward[:, None] * conductance[self.tank_links]
             by_setting = -conductance[settings] * laws.by_setting[settings]
             by_setting *= last.status[settings] == OPEN
-            change = np.vstack([by_level, by_setting])
-            links = np.concatenate([self.tank_links, settings])
-            cause = 1 + np.concatenate([self.tank_of, tanks + np.arange(len(settings))])
-            for nodes, sign in ((self.end[links], 1), (self.start[links], -1)):
-                free = nodes < self.junctions.stop
-                np.add.at(surplus, (nodes[free], cause[free]), sign * change[free])
-            surplus[:, -1] = -given.demand
+            self._add_causes(given, conductance, settings, by_setting, head[:, 1:], surplus[:, 1:])
 
-        valve_flow = np.zeros((len(self.regulators), count))
-        solve_core = functools.partial(self._solve_core, given, last, valve_flow)
-        head[self.junctions] = self._system.solve(conductance, surplus, solve_core)
-        flow = offset + conductance * self.drop(head[:, 0])
-        flow[self.regulators] += valve_flow
+        solve_core: Callable[[Array, Array], Any] = np.linalg.solve
+        if len(self.regulators):
+            gain, target = self._regulation(given, last)
+            surplus[junctions, 0][self._system.core] += self._delivers @ (gain * target)
+            solve_core = functools.partial(self._solve_core, gain)
+        head[junctions] = self._system.solve(conductance, surplus[junctions], solve_core)
+        flow = offset + conductance * (self._drop @ head[:, 0])
+        if len(self.regulators):
+            flow[self.regulators] += gain * (target - head[self.held, 0])
         solution = Solution(head[:, 0], flow, last.status, last.converged)
         if settings is None or watched is None:
             return solution, None
 
         # A flow responds to the heads at its ends, and to the link's own setting.
         flow_change = conductance[watched, None] * self.drop(head, watched)[:, 1:]
-        row, own = np.nonzero(watched[:, None] == settings)
-        flow_change[row, tanks + own] += by_setting[own]
+        row, own = (watched[:, None] == settings).nonzero()
+        flow_change[row, len(self.network.tanks) + own] += by_setting[own]
         return solution, Response(head[:, 1:], flow_change)
 
-    def _solve_core(
-        self, given: Conditions, last: Solution, valve_flow: Array, matrix: Array, right: Array
-    ) -> Array:
-        """The heads of the junctions that ``Elimination`` leaves, with the PRVs and PSVs added.
+    def _add_causes(
+        self,
+        given: Conditions,
+        conductance: Array,
+        settings: Indices,
+        by_setting: Array,
+        head: Array,
+        surplus: Array,
+    ) -> None:
+        """Fill in what one unit of each cause does while the junctions' heads stay as they are.
 
-        Each of those valves adds one unknown, its flow, which is written into ``valve_flow``. It
-        also adds one equation: (11) if it is active, and otherwise that this extra flow is 0.
+        It then changes only the flows in the links that it touches. ``by_setting`` is that change
+        for each of ``settings``. ``head`` and ``surplus`` are (nodes, causes, snapshots).
+        """
+        tanks = np.arange(len(self.network.tanks))
+        head[self.tanks.start + tanks, tanks] = 1
+        np.add.at(surplus, (self._beside_tank, self.tank_of), conductance[self.tank_links])
+        own = np.arange(len(tanks), len(tanks) + len(settings))
+        surplus[self.end[settings], own] = by_setting
+        surplus[self.start[settings], own] = -by_setting
+        surplus[self.junctions, -1] = -given.demand
+
+    def _regulation(self, given: Conditions, last: Solution) -> tuple[Array, Array]:
+        """(11) as a steep line: each PRV or PSV passes q = gain (target − the head that it holds).
+
+        So the held head gives way very slightly with flow. This keeps the equations solvable when
+        something else, such as a second valve, fixes the same head. The gain and the target are
+        (regulators, snapshots), and 0 for a valve that is not active.
+        """
+        active = last.status[self.regulators] == ACTIVE
+        return active * self._gain, np.where(active, self.targets(given), 0)
+
+    def _solve_core(self, gain: Array, matrix: Array, right: Array) -> Any:
+        """Solve what ``Elimination`` leaves, with the valves' flows of ``_regulation`` added.
+
         ``matrix`` is (snapshots, core, core), and ``right`` is (snapshots, core, right-hand sides).
         """
-        if not len(self.regulators):
-            return np.asarray(np.linalg.solve(matrix, right), dtype=float)
-        count, size, sides = right.shape
-        inlet, outlet, held = self._in_core
-        valve = size + np.arange(len(self.regulators))
-        active = last.status[self.regulators].T == ACTIVE
-        # The held head gives way slightly with flow. This keeps the matrix regular when something
-        # else, such as a second valve, fixes the same head.
-        droop = np.where(self.sustains, -SMALL_SLOPE, SMALL_SLOPE)
-
-        whole = np.zeros((count, size + len(valve), size + len(valve)))
-        whole[:, :size, :size] = matrix
-        whole[:, inlet, valve], whole[:, outlet, valve] = 1, -1
-        whole[:, valve, held] = active
-        whole[:, valve, valve] = np.where(active, droop, 1)
-        right = np.concatenate([right, np.zeros((count, len(valve), sides))], axis=1)
-        right[:, valve, 0] = np.where(active, self.targets(given).T, 0)
-        solved = np.asarray(np.linalg.solve(whole, right), dtype=float)
-        valve_flow[:] = solved[:, size:, 0].T
-        return solved[:, :size]
+        return np.linalg.solve(matrix + (self._delivers * gain.T[:, None]) @ self._holds, right)
 
     def statuses(self, given: Conditions, last: Solution) -> Status:
         """(links, snapshots): each link's status for the iterate after ``last``, as in (17)."""
@@ -370,5 +397,5 @@ class Model:
     def residual(self, given: Conditions, solution: Solution) -> Array:
         """(snapshots,): the largest error in the true law (18c) of any open link, in metres."""
         loss = self.laws.tangent(solution.flow, given.setting).loss
-        error = np.abs(self.drop(solution.head) - loss) * (solution.status == OPEN)
+        error = np.abs(self._drop @ solution.head - loss) * (solution.status == OPEN)
         return np.asarray(error.max(axis=0))

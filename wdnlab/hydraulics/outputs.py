@@ -16,6 +16,7 @@ from __future__ import annotations
 import numpy as np
 
 from wdnlab.hydraulics.laws import LEAK, Tangents
+from wdnlab.hydraulics.linear import Layout
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.status import CLOSED
 from wdnlab.hydraulics.storage import Storage
@@ -45,6 +46,7 @@ class Outputs:
         min_pressure: (junctions,) each one's limit in m.
 
     Attributes:
+        layout: Where each output and each cause lies.
         settings: The links that are adjustable controls.
         watched: The links whose flow an output needs: those at a tank, the pumps and the controls.
         filling: (tanks, watched) the rise in m/h that 1 m³/s in each of them causes.
@@ -63,7 +65,12 @@ class Outputs:
         self.controls, self.settings = controls, controls[adjustable]
         self.pumps = np.arange(model.laws.pumps.start, model.laws.pumps.stop)
         self.watched = np.unique(np.concatenate([model.tank_links, self.pumps, controls]))
-        self._pump_rows = np.searchsorted(self.watched, self.pumps)
+        self.layout = Layout(len(storage.area), len(controls), len(self.settings))
+        first_pump = int(self.watched.searchsorted(model.laws.pumps.start))
+        self._pump_rows = slice(first_pump, first_pump + len(self.pumps))
+        pump, own = np.nonzero(self.pumps[:, None] == self.settings)
+        #: The pumps whose speed is a cause, and the places of those causes.
+        self._own_speed = pump, self.layout.settings.start + own
         self._control_rows = np.searchsorted(self.watched, controls)
         self.filling = model.incidence[model.tanks][:, self.watched].toarray()
         self.filling *= HOUR / storage.area[:, None]
@@ -81,7 +88,8 @@ class Outputs:
         ``price`` is (pumps, snapshots), for a kWh.
         """
         power = self.model.power(given, solution)[0]
-        return self._values(given, solution, power, price, self._margins(given, solution))
+        margin = self._margins(given, solution).min(axis=0, initial=0.0)
+        return self._values(given, solution, power, price, margin).T
 
     def linearised(
         self, given: Conditions, around: Solution, tangents: Tangents, price: Array, point: Array
@@ -117,33 +125,39 @@ class Outputs:
         # Each d_ array below holds derivatives, as (rows, causes, snapshots).
         solution, response = model.step(given, around, tangents, self.settings, self.watched)
         assert response is not None
+        layout, d_head = self.layout, response.head
+        value = np.empty((layout.margins.start + AT_RISK, count))
+        slope = np.zeros((len(value), causes, count))  # the margins' stand in for the deficit's
         d_flow = response.flow * (solution.status[self.watched, None] != CLOSED)
-        d_rise = (self.filling @ d_flow.reshape(len(d_flow), -1)).reshape(tanks, causes, count)
+        d_rise = self.filling @ d_flow.reshape(len(d_flow), causes * count)
+        slope[layout.rise] = d_rise.reshape(tanks, causes, count)
+        slope[layout.flows] = d_flow.take(self._control_rows, 0)
 
         # The cost (21), by the chain rule through each pump's flow, head gain and own speed.
         power, by_flow, by_gain, by_speed = model.power(given, solution)
-        d_gain = response.head[model.end[self.pumps]] - response.head[model.start[self.pumps]]
-        d_power = by_flow[:, None] * d_flow[self._pump_rows] + by_gain[:, None] * d_gain
-        pump, own = np.nonzero(self.pumps[:, None] == self.settings)
-        d_power[pump, tanks + own] += by_speed[pump]
-        d_cost = (price[:, None] * d_power).sum(axis=0, keepdims=True)
+        d_power = by_flow[:, None] * d_flow[self._pump_rows]
+        d_power -= by_gain[:, None] * model.drop(d_head, model.laws.pumps)
+        d_power[self._own_speed] += by_speed[self._own_speed[0]]
+        slope[layout.cost] = (price[:, None] * d_power).sum(axis=0)
+        slope[layout.power] = d_power.sum(axis=0)
 
         # The pressures at risk. One that is cut off, or far above its limit, gets no derivative.
         margins, snapshots = self._margins(given, solution), np.arange(count)
-        swing = np.abs(response.head[model.junctions])
-        falls = (0, swing[:, :tanks].sum(axis=1), SETTING_CHANGE * swing[:, tanks:-1].sum(axis=1))
-        at_risk = np.array([(margins - fall).argmin(axis=0) for fall in falls])
-        margin = np.minimum(margins[at_risk, snapshots], NO_LIMIT)
-        d_margin = response.head[at_risk, :, snapshots].transpose(0, 2, 1)
-        d_margin *= (np.abs(margin) < CUT_OFF)[:, None]
-        d_deficit = np.zeros_like(d_cost)  # the margins' derivatives stand in for it
+        at_risk = np.empty((AT_RISK, count), dtype=np.intp)
+        at_risk[:] = margins.argmin(axis=0)
+        by_levels = d_head[model.junctions, :tanks].sum(axis=1)  # a higher tank lowers no head
+        at_risk[1] = (margins - by_levels).argmin(axis=0)
+        if len(self.settings):
+            by_settings = np.abs(d_head[model.junctions, layout.settings]).sum(axis=1)
+            at_risk[2] = (margins - SETTING_CHANGE * by_settings).argmin(axis=0)
+        value[layout.margins] = margin = np.minimum(margins[at_risk, snapshots], NO_LIMIT)
+        d_margin = d_head[at_risk, :, snapshots].transpose(0, 2, 1)
+        slope[layout.margins] = d_margin * (np.abs(margin) < CUT_OFF)[:, None]
 
-        value = np.hstack([self._values(given, solution, power, price, margins), margin.T])
-        d_controls, d_total = d_flow[self._control_rows], d_power.sum(axis=0, keepdims=True)
-        slope = np.concatenate([d_rise, d_cost, d_controls, d_deficit, d_total, d_margin])
-        slope = slope.transpose(2, 0, 1)
-        slope[:, :, :tanks] *= self.storage.depth(point)[1][:, None]  # from heads to levels
-        return solution, value, slope, at_risk.T
+        value[: layout.margins.start] = self._values(given, solution, power, price, margin[0])
+        if self.storage.has_curves:  # from heads to levels
+            slope[:, :tanks] *= self.storage.depth(point)[1].T
+        return solution, value.T, np.ascontiguousarray(slope.transpose(2, 0, 1)), at_risk.T
 
     def _margins(self, given: Conditions, solution: Solution) -> Array:
         """(junctions, snapshots) the pressure above each limit, in m.
@@ -154,15 +168,21 @@ class Outputs:
         return np.where((given.demand > 0) | self._no_consumer, spare, np.inf)
 
     def _values(
-        self, given: Conditions, solution: Solution, power: Array, price: Array, margins: Array
+        self, given: Conditions, solution: Solution, power: Array, price: Array, margin: Array
     ) -> Array:
-        """``values``, from the pumps' power and the junctions' margins."""
-        flow = solution.flow[self.watched] * (solution.status[self.watched] != CLOSED)
-        rise = self.filling @ flow
-        # EPANET lets a constant-power pump run dry for nothing, and may then never prime it again.
-        # It is charged in full here, so that plans switch it off.
-        dry = given.open[self.pumps] & (flow[self._pump_rows] < self._dry_flow)
-        cost = price * power + np.abs(price) * self._rated * dry
-        deficit = -margins.min(axis=0, initial=0.0)
-        controls = flow[self._control_rows]
-        return np.vstack([rise, cost.sum(axis=0), controls, deficit, power.sum(axis=0)]).T
+        """(outputs, snapshots) for ``values``, from the pumps' power and the least margin."""
+        layout, watched = self.layout, self.watched
+        flow = solution.flow.take(watched, 0) * (solution.status.take(watched, 0) != CLOSED)
+        cost = price * power
+        if len(self.model.laws.powered):
+            # EPANET lets a constant-power pump run dry for nothing, and may then never prime it
+            # again. It is charged in full here, so that plans switch it off.
+            dry = given.open[self.pumps] & (flow[self._pump_rows] < self._dry_flow)
+            cost += np.abs(price) * self._rated * dry
+        value = np.empty((layout.margins.start, flow.shape[1]))
+        value[layout.rise] = self.filling @ flow
+        value[layout.cost] = cost.sum(axis=0)
+        value[layout.flows] = flow.take(self._control_rows, 0)
+        value[layout.deficit] = np.maximum(-margin, 0)
+        value[layout.power] = power.sum(axis=0)
+        return value

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,8 +11,7 @@ import numpy as np
 from wdnlab.hydraulics.coarse import CoarseModel
 from wdnlab.hydraulics.combinations import Stations
 from wdnlab.hydraulics.differences import OnOffDifferences
-from wdnlab.hydraulics.laws import Tangents
-from wdnlab.hydraulics.linear import Frame, Layout, Linear
+from wdnlab.hydraulics.linear import Frame, Linear
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
@@ -57,10 +56,11 @@ class Predictor:
         names = [*controls, *self.book.links]
         self.switched = np.array([network.link_index[name] for name in names], dtype=np.intp)
         self.adjustable = np.flatnonzero(adjustable)
-        self.layout = Layout(len(network.tanks), len(controls), len(self.adjustable))
         driven = self.switched[: len(controls)]
         pumps = int((driven < model.laws.pumps.stop).sum())
+        self._driven = driven[:pumps] - model.laws.pumps.start
         self.outputs = Outputs(model, storage, driven, adjustable, min_pressure)
+        self.layout = self.outputs.layout
         self.follower = RuleFollower(self.book, storage, self.controls[:pumps])
         self.stations = Stations(model, driven, adjustable, usual_levels.mean(axis=0))
 
@@ -71,7 +71,7 @@ class Predictor:
         self.stands_empty = at_bottom > STANDS_EMPTY
 
         self._timetable: tuple[Window, Switching] | None = None
-        self._warm = WarmStarts(model)
+        self._warm = WarmStarts(model, self.switched, self.outputs.settings)
         self._coarse = CoarseModel(len(network.links), pumps, self.layout.margins.start + AT_RISK)
         self._differences = OnOffDifferences(model, self.switched, self.stations)
 
@@ -104,16 +104,22 @@ class Predictor:
 
         # In coarse slots the pumps are solved as on or off, and the difference is added later.
         coarse = self._coarse.slots(window)
-        rounded = np.where(coarse[:, None], run_fraction.round(), run_fraction)
-        if coarse.any():
+        if is_coarse := coarse.any():
+            rounded = np.where(coarse[:, None], run_fraction.round(), run_fraction)
             wanted[:, pumps] |= rounded != run_fraction
             wanted[:, pumps] &= ~self._coarse.known(window)
-        solved_for = dataclasses.replace(schedule, run_fraction=rounded)
-        frame = dataclasses.replace(self.frame(window, solved_for, near, ruled), schedule=schedule)
+            solved_for = dataclasses.replace(schedule, run_fraction=rounded)
+            frame = dataclasses.replace(
+                self.frame(window, solved_for, near, ruled), schedule=schedule
+            )
+        else:
+            frame = self.frame(window, schedule, near, ruled)
+        if not is_coarse and self.book.by_clock and not wanted.any():
+            return self._about_solved(frame, self._warm.solve(frame.given))
 
         linear, by_share = self._solve(frame, wanted)
         linear.by_run_fraction[:] = by_share[:, :, pumps]
-        if coarse.any():
+        if is_coarse:
             steps, found = frame.steps, linear.per_slot(linear.by_run_fraction)
             effects = self._coarse.effects(window, found, wanted[:, pumps])
             linear.by_run_fraction[coarse[steps.slot]] = 0
@@ -134,10 +140,8 @@ class Predictor:
         at_edge, count = (switching.at <= 0) | (switching.at >= 1), len(steps.slot)
         trials = self._differences.trials(frame.given, steps, switching, wanted & at_edge)
         pattern_step = steps.pattern_step[trials.step]
-        solved = self._warm.solve(trials.given, window.pattern_edges[pattern_step], self.switched)
-        around = solved.take(slice(0, count))
-        tangents = self.model.laws.tangent(around.flow, frame.given.setting)
-        linear = self.about(frame, around, tangents)
+        solved = self._warm.solve(trials.given)
+        linear = self._about_solved(frame, solved.take(slice(0, count)))
 
         by_share = np.zeros((*linear.value.shape, len(self.switched)))
         summed, hours = slice(0, self.layout.margins.start), window.step / HOUR
@@ -154,13 +158,13 @@ class Predictor:
             by_share[after, summed, link] = -sign[:, None] * linear.value[after, summed]
         return linear, by_share
 
-    def about(self, frame: Frame, around: Solution, tangents: Tangents) -> Linear:
-        """The linear model that some monomials make, with no derivatives in the run fractions."""
-        price = frame.window.price[:, frame.steps.pattern_step]
+    def _about_solved(self, frame: Frame, around: Solution) -> Linear:
+        """The tangent model about solved snapshots, with no derivatives in the run fractions."""
+        tangents = self.model.laws.tangent(around.flow, frame.given.setting)
+        price = frame.window.price.take(frame.steps.pattern_step, 1)
         solution, value, slope, at_risk = self.outputs.linearised(
             frame.given, around, tangents, price, frame.point
         )
-        driven = self.switched[: frame.schedule.run_fraction.shape[1]] - self.model.laws.pumps.start
         return Linear(
             **vars(frame),
             layout=self.layout,
@@ -169,7 +173,8 @@ class Predictor:
             slope=slope,
             by_run_fraction=np.zeros((*value.shape, frame.schedule.run_fraction.shape[1])),
             drift=np.zeros(value.shape),
-            pump_power=self.model.power(frame.given, solution)[0][driven].T,
+            model=self.model,
+            driven=self._driven,
             around=around,
             tangents=tangents,
             solution=solution,
@@ -180,17 +185,19 @@ class Predictor:
         self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching
     ) -> Frame:
         """Cut the window into hydraulic steps, each to be solved at the levels ``near``."""
-        switching = Switching.join([schedule.switching(), ruled])
+        switching = schedule.switching()
+        if self.book.links:
+            switching = Switching.join([switching, ruled])
         steps = cut(window, switching)
-        storage, theta = self.storage, self.stepping(np.diff(steps.time))
+        storage, theta = self.storage, self.stepping(steps.time[1:] - steps.time[:-1])
         ends = near.at(steps.time)
         ends[0] = storage.level(window.levels)
-        inside = ends[:-1] + theta[:, None] * np.diff(ends, axis=0)
+        inside = ends[:-1] + theta[:, None] * (ends[1:] - ends[:-1])
         point = np.minimum(np.maximum(inside, storage.bottom), storage.top)
         given = self.model.conditions(
-            window.demand[:, steps.pattern_step],
+            window.demand.take(steps.pattern_step, 1),
             storage.depth(point)[0].T,
-            window.source_heads[:, steps.pattern_step],
+            window.source_heads.take(steps.pattern_step, 1),
         )
         given.open[self.switched], given.setting[self.switched] = steps.open, steps.setting
         full = (ends >= storage.top - HEAD_TOLERANCE) & ~storage.overflows
@@ -255,7 +262,7 @@ class Predictor:
         hours, assumed = linear.window.step / HOUR, linear.ruled.share_open()
         mean = np.diff(linear.levels[steps.first], axis=0) / hours
         effect = linear.per_slot(by_share[:, rise]) / hours
-        longest = [a + np.argmax(linear.hours[a:b]) for a, b in itertools.pairwise(steps.first)]
+        longest = np.lexsort((-linear.hours, steps.slot))[steps.first[:-1]].tolist()
         ruled = self.follower.follow(
             linear.window,
             linear.schedule,
@@ -263,6 +270,10 @@ class Predictor:
             lambda k: (solution.head[:, longest[k]], solution.flow[:, longest[k]]),
         )
         change = (ruled.share_open() - assumed)[steps.slot, :, None]
+        if not change.any():  # the levels just found still hold, so they are not found again
+            moved = copy.copy(linear)
+            object.__setattr__(moved, "ruled", ruled)
+            return moved
         return dataclasses.replace(
             linear, ruled=ruled, drift=linear.drift + (by_share @ change)[..., 0]
         )

@@ -38,6 +38,7 @@ class Storage:
             for i, t in enumerate(tanks)
             if len(t.shape) > 2
         }
+        self.has_curves = bool(self._curves)
 
     def level(self, depth: Array) -> Array:
         """The level in the cylinder, for a true depth. Both are in metres."""
@@ -60,10 +61,10 @@ class Storage:
         Shutting a tank's inlet acts like raising its head, so the water goes where ``coupling``,
         the derivative of each tank's rise in each tank's level, says that it would.
         """
-        own = np.einsum("sii->si", coupling)
+        own, tanks = coupling.diagonal(0, 1, 2), np.arange(len(self.area))
         shared = (own < -ISOLATED) & ~self.overflows
         moved = -PASSED_ON * coupling / np.where(shared, own, -np.inf)[:, None]
-        np.einsum("sii->si", moved)[:] = -1
+        moved[:, tanks, tanks] = -1
         return np.asarray(moved)
 
 
@@ -76,8 +77,7 @@ class Trajectory:
 
     def at(self, times: Array) -> Array:
         """(times, tanks): the levels at other times. Past the end they stay as they are."""
-        place = np.interp(times, self.time, np.arange(len(self.time)))
-        row = np.minimum(place.astype(np.intp), len(self.time) - 2)
-        return np.asarray(
-            self.levels[row] + (place - row)[:, None] * (self.levels[row + 1] - self.levels[row])
-        )
+        levels = np.empty((len(times), self.levels.shape[1]))
+        for tank, known in enumerate(self.levels.T):
+            levels[:, tank] = np.interp(times, self.time, known)
+        return levels

@@ -49,6 +49,7 @@ class Window:
     Attributes:
         step, hours: The length of a slot, in seconds and in hours.
         cuts: Where the first slot is divided, as fractions of it.
+        pattern_slot, pattern_at: Each pattern step's slot, and at what fraction of it it begins.
         demand: (junctions, pattern steps), in m³/s.
         source_heads: (reservoirs, pattern steps), in metres.
         price: (pumps, pattern steps), of a kWh.
@@ -64,9 +65,10 @@ class Window:
         for_hydraulics = min(self.step // times.hydraulic_step, MOST_HYDRAULIC_STEPS)
         parts = int(max(for_patterns, for_hydraulics, 1))
         self.cuts = np.arange(1, parts) / parts
-        self.pattern_edges = np.concatenate(
-            [edges[:1], edges[0] + self.step * self.cuts, edges[1:]]
-        )
+        self.pattern_slot = np.maximum(np.arange(1 - parts, self.slots), 0)
+        self.pattern_at = np.concatenate([[0], self.cuts, np.zeros(self.slots - 1)])
+        begins = edges[self.pattern_slot] + self.step * self.pattern_at
+        self.pattern_edges = np.concatenate([begins, edges[-1:]])
         self.demand = network.demands(self.pattern_edges).T
         self.source_heads = network.source_heads(self.pattern_edges).T
         self.price = network.prices(self.pattern_edges).T
@@ -132,24 +134,25 @@ class HydraulicSteps:
 
 def cut(window: Window, switching: Switching) -> HydraulicSteps:
     """Cut the window at the edge of each pattern step, and at each switch."""
-    slots = window.slots
-    # List the cuts: the slots' beginnings, then the first slot's divisions, then the switches.
-    slot_of, link = np.nonzero((switching.at > 0) & (switching.at < 1))
-    slot = np.concatenate([np.arange(slots), np.zeros(len(window.cuts), np.intp), slot_of])
-    at = np.concatenate([np.zeros(slots), window.cuts, switching.at[slot_of, link]])
-    order = np.lexsort((at, slot))  # in time
-    place = np.argsort(order)  # the hydraulic step that begins at each cut
-    first = np.append(place[:slots], len(order))
-    after = np.where(switching.at <= 0, first[:-1, None], first[1:, None])
-    after[slot_of, link] = place[slots + len(window.cuts) :]
-    slot, at = slot[order], at[order]
-    switched = after[slot] <= np.arange(len(slot))[:, None]
+    at, fixed = switching.at, len(window.pattern_slot)
+    # List the cuts: the pattern steps' beginnings, and then the switches. Then sort them in time.
+    slot_of, link = ((at > 0) & (at < 1)).nonzero()
+    slot = np.concatenate([window.pattern_slot, slot_of])
+    begins = np.concatenate([window.pattern_at, at[slot_of, link]])
+    order = np.lexsort((begins, slot))
+    slot, begins = slot[order], begins[order]
+
+    first = slot.searchsorted(np.arange(window.slots + 1))
+    after = np.where(at <= 0, first[:-1, None], first[1:, None])
+    after[slot_of, link] = order.argsort()[fixed:]
+    switched = after.take(slot, 0) <= np.arange(len(slot))[:, None]
+    is_open, setting = switching.open.take(slot, 1), switching.setting.take(slot, 1)
     return HydraulicSteps(
         slot=slot,
-        pattern_step=np.cumsum(order < slots + len(window.cuts)) - 1,
-        time=np.append(window.edges[slot] + at * window.step, window.edges[-1]),
+        pattern_step=(order < fixed).cumsum() - 1,
+        time=np.concatenate([window.edges[slot] + begins * window.step, window.edges[-1:]]),
         first=first,
         after=after,
-        open=np.where(switched, switching.open[1, slot], switching.open[0, slot]).T,
-        setting=np.where(switched, switching.setting[1, slot], switching.setting[0, slot]).T,
+        open=np.where(switched, is_open[1], is_open[0]).T,
+        setting=np.where(switched, setting[1], setting[0]).T,
     )

@@ -66,6 +66,7 @@ def test_it_stores_water_before_an_outage():
 def test_it_pumps_when_paid_to_but_not_into_a_full_tank():
     prices = [0.1] * 2 + [-0.1] * 10 + [0.1] * 12
     scenario = wdnlab.load("three_node").replace(hours=14, tariff=wdnlab.Tariff(prices))
+    scenario = scenario.replace(min_run_minutes=0, min_rest_minutes=0)  # the plan runs unrounded
     run, score, _ = against_rules(scenario, NonlinearMPC(horizon=12))
     assert score["cost"] < 0
     assert score["fallback_steps"] == 0

@@ -74,6 +74,6 @@ def test_a_run_is_moved_rather_than_dropped_to_keep_pressure():
     junction, litres = scenario.network.node_index["1302"], {"6D": 10, "4B": 24}
     limit = run_step(scenario, {"6D": 10})[2].lowest_pressure[junction]
     scenario = scenario.replace(junction_pressure={"1302": limit})
-    _, flows, record = run_step(scenario, litres, upcoming=np.full(7, 0.03))
+    _, flows, record = run_step(scenario, litres, later=np.ones((1, 7)))
     assert flows["4B"] == pytest.approx(24, rel=0.05)
     assert record.lowest_pressure[junction] > limit - 0.1

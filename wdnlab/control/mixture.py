@@ -12,6 +12,7 @@ for those links, with the bounds on the levels that make it come true.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,9 @@ from wdnlab.network.units import HOUR, Array, Mask
 
 #: Two timetables are the same option if no switch differs by more than this share of a slot.
 SAME_TIME = 0.1
+#: The metres by which a tank is kept above a level at which a rule would act. It covers the error
+#: of the model, and what the on/off layer lets pass.
+ABOVE_TRIGGER = 0.06
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,20 @@ class Mixture:
         return Mixture(Trajectory(edges, moved), self.shares[slots], self.setting[slots])
 
 
-@dataclass(frozen=True)
+class Solved(Protocol):
+    """What a program found for one window."""
+
+    @property
+    def plan(self) -> Mixture: ...
+
+    @property
+    def objective(self) -> float: ...
+
+
+S = TypeVar("S", bound=Solved)
+
+
+@dataclass(frozen=True, eq=False)
 class Option:
     """One way in which the links left to the rules may switch, and a plan under which they do."""
 
@@ -58,6 +75,11 @@ class Option:
     def switches_within(self) -> Mask:
         """(slots,): whether a ruled link switches part way through."""
         return np.asarray(((self.ruled.at > 0) & (self.ruled.at < 1)).any(axis=1))
+
+    def unbounded(self) -> Option:
+        """The same timetable, without the bounds that make it come true."""
+        infinite = np.full(self.rise.shape, np.inf)
+        return replace(self, band=np.array([-infinite, infinite]))
 
 
 @dataclass(frozen=True)
@@ -104,8 +126,11 @@ class Mixer:
         times = np.arange(0.0, history.time[-1] + problem.step, problem.step)
         movement = np.abs(np.diff(history.at(history.level, times), axis=0))
         # EPANET acts the moment that a trigger level is touched, and a level also moves within a
-        # step. So a held link's triggers are kept a usual step's movement away.
-        self._margin = np.median(movement, axis=0)
+        # step. So a held link's upper triggers are kept a usual step's movement away. The lower
+        # ones need less, since the on/off layer watches how low a tank falls within the step.
+        usual = np.median(movement, axis=0)
+        unforeseen = problem.scenario.demand_error * movement.max(axis=0)
+        self._margins = np.array([np.minimum(usual, ABOVE_TRIGGER) + unforeseen, -usual])
 
     def as_rules(self, edges: Array) -> Mixture:
         """What the rules did, as the plan from which the first window starts."""
@@ -144,32 +169,33 @@ class Mixer:
         """
         book = self.predictor.book
         if book.by_clock:
-            return [self._following(window, plan)]
+            return [self.following(window, plan)]
         available = self.problem.available(window.edges)
         all_on = self._started_together(available.astype(float), plan.path)
         candidates = [
             self._holding(window, plan),
-            self._following(window, plan),
-            self._following(window, all_on, predicted=True),
+            self.following(window, plan),
+            self.following(window, all_on, predicted=True),
         ]
         options: list[Option] = []
         for option in candidates:
-            if option and not any(_same_timetable(option.ruled, o.ruled) for o in options):
+            if option and not any(same_timetable(option.ruled, o.ruled) for o in options):
                 options.append(option)
         return options
 
     def _holding(self, window: Window, plan: Mixture) -> Option | None:
         """The option in which nothing switches, if bounds on the levels can ensure that."""
-        if (limits := self.predictor.follower.holding_levels(window, self._margin)) is None:
+        no_margin = np.zeros(len(window.levels))
+        if (triggers := self.predictor.follower.holding_levels(window, no_margin)) is None:
             return None
         now = [window.state.links[name] for name in self.predictor.book.links]
         is_open = np.tile([link.open for link in now], (2, window.slots, 1))
         setting = np.tile([link.setting for link in now], (2, window.slots, 1))
         ruled = Switching(np.ones(is_open.shape[1:]), is_open, setting)
-        band = np.array(limits)[:, None].repeat(window.slots, axis=1)
+        band = (np.array(triggers) + self._margins)[:, None].repeat(window.slots, axis=1)
         return Option(plan, ruled, band, np.zeros(band.shape[1:]))
 
-    def _following(self, window: Window, plan: Mixture, *, predicted: bool = False) -> Option:
+    def following(self, window: Window, plan: Mixture, *, predicted: bool = False) -> Option:
         """The option in which the rules act as they would under a plan.
 
         With ``predicted`` the plan's own levels mean nothing, and are replaced.
@@ -227,7 +253,7 @@ class Mixer:
         return np.asarray(kept + left[:, combinations.group] * combinations.first)
 
 
-def _same_timetable(a: Switching, b: Switching) -> bool:
+def same_timetable(a: Switching, b: Switching) -> bool:
     """Whether every link begins each slot in the same state, and switches at much the same time."""
     return (
         np.array_equal(a.open[0], b.open[0])

@@ -111,7 +111,6 @@ class PeriodicPlanner:
         settings, program = self.settings, self.program
         deadline = time.monotonic() + settings.time_limit
         trace: dict[str, Any] = {"kind": "periodic", "planner": None, "tried": [], "chosen": None}
-        traces: dict[float, dict[str, Any]] = {}  # as each solve left it, by its objective
 
         def solve(days: int, near: Solution | None, *, free: bool = False) -> Solution:
             """(17) over some days, or with ``free`` the planner's (16)."""
@@ -119,7 +118,6 @@ class PeriodicPlanner:
             guess = near.plan.shifted(edges, cyclic=True) if near else program.mixer.as_rules(edges)
             anchor = self._anchor(edges)
             solution = program.solve(state, guess, deadline, trace, free=free, anchor=anchor)
-            traces[solution.objective] = dict(trace)
             if not free:
                 trace["tried"].append({"days": days, "cost": _cost(solution)})
             return solution
@@ -157,9 +155,7 @@ class PeriodicPlanner:
         self.last = best
         chosen = {"days": _days(best), "cost": _cost(best)}
         late = time.monotonic() > deadline  # perhaps in a solve that was not chosen
-        return dataclasses.replace(best, timed_out=late), traces[best.objective] | {
-            "chosen": chosen
-        }
+        return dataclasses.replace(best, timed_out=late), {**best.trace, "chosen": chosen}
 
     def _anchor(self, edges: Array) -> Mixture | None:
         """The planner's model for a window, since section 3.2 needs the two to share one.

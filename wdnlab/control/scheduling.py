@@ -5,10 +5,14 @@ flow, so the running times are found together, by Gauss-Newton steps on the hydr
 part-step run is then tried at the other end of the step, where it may overlap less with a
 competing pump, overlap more with the pump that feeds it, or leave no moment without pressure. Only
 if pressure is still lacking, or a tank would end too low, are the flows themselves given up.
+Last, a run is cut short if it would overfill a tank, or set a new peak under a demand charge.
+
+Every schedule that is tried has first been brought within the operator's limits on switching.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +20,11 @@ from scipy.optimize import lsq_linear
 
 from wdnlab.control import baseline
 from wdnlab.control.objective import CLEARANCE
+from wdnlab.control.operating import SwitchLimits
+from wdnlab.control.overfill import Overfill
+from wdnlab.control.peak import Ceiling
 from wdnlab.control.protocol import Plan, Prediction, Problem, Trace
-from wdnlab.control.pumps import align, running_now, snap
+from wdnlab.control.pumps import SHORTEST, align, on_at, snap
 from wdnlab.control.violations import lacking_pressure, violations
 from wdnlab.errors import SolveError
 from wdnlab.hydraulics.linear import BlockDiagonal, Linear
@@ -40,6 +47,9 @@ SETTLED, MOST_STEPS = 2e-3, 6
 #: In placing the runs, against the step's whole bill: a metre beyond a limit, a pump's whole flow
 #: missed, and a start. So limits come first, then the flows, and a start must save 3% of the bill.
 LIMIT_WEIGHT, FLOW_WEIGHT, START_WEIGHT = 100.0, 3.0, 0.03
+#: The same for twice the power that a demand charge allows. A tenth too much is then as bad as a
+#: pump's whole flow missed, or as a tank three centimetres too low.
+PEAK_WEIGHT = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +74,34 @@ class Delivery:
 
 @dataclass(frozen=True, eq=False)
 class _Request:
-    """What is wanted of a step. The fields are the arguments of ``Scheduler.deliver``."""
+    """What is wanted of a step. All but ``limits`` are arguments of ``Scheduler.deliver``."""
 
     flows: Array
     settings: Array
     floor: Array | float
+    later: Array
+    ceiling: Ceiling | None
+    limits: SwitchLimits
+
+    def within_limits(self, schedule: Schedule, needed: Mask | bool = False) -> Schedule:
+        """The nearest step that keeps the limits on switching, if the ``later`` slots follow it.
+
+        The pumps that are ``needed`` are rounded towards more pumping.
+        """
+        on_at_the_end = on_at(schedule.run_fraction, schedule.late)[0]
+        later_late = align(self.later, on_at_the_end, np.ones(self.later.shape, dtype=bool))
+        run_fraction, late = self.limits.enforce(
+            np.vstack([schedule.run_fraction, self.later]),
+            np.vstack([schedule.late, later_late]),
+            needed,
+        )
+        # A run that is rounded away keeps its place in the step, in case it comes back.
+        late = np.where(run_fraction[:1] % 1 > 0, late[:1], schedule.late)
+        return Schedule(run_fraction[:1], late, schedule.setting)
+
+    def excess_power(self, linear: Linear) -> Array:
+        """(hydraulic steps,): the share by which the power is above the ceiling."""
+        return self.ceiling.excess(linear) if self.ceiling else np.zeros(len(linear.hours))
 
     def too_low(self, linear: Linear) -> Array:
         """(tanks,): the metres below the floor at the end, or on the way if it began above."""
@@ -88,21 +121,30 @@ class Scheduler:
     def __init__(self, problem: Problem, predictor: Predictor | None = None) -> None:
         self.problem, self.predictor = problem, predictor or baseline.make_predictor(problem)
         self.resting = baseline.resting_settings(problem, self.predictor)
+        self.overfill = Overfill(problem, self.predictor)
         usual = problem.history.pump_flow.max(axis=0, initial=0.0)
         rated = np.where(usual > 1e-4, usual, self.predictor.model.laws.design_flow)
         self.rated = rated[problem.driven]
         self.unit = float(self.rated.max(initial=0.005))
+        # A step in which the pumps were to rest has no bill of its own to measure a cost against.
+        history = problem.history
+        hourly = np.average(
+            np.abs(history.power * history.price).sum(axis=1), weights=history.hours
+        )
+        self._usual_bill = float(hourly) * problem.step / HOUR or 1.0
 
-    def follow(self, state: State, schedule: Schedule, flows: Array, floor: Array) -> Delivery:
+    def follow(
+        self, state: State, schedule: Schedule, flows: Array, floor: Array, ceiling: Ceiling
+    ) -> Delivery:
         """Deliver the first slot of a controller's schedule and its (slots, controls) flows."""
-        flows = flows[:, : len(self.rated)]
         return self.deliver(
             state,
-            flows[0],
-            upcoming=flows[1] if len(flows) > 1 else None,
+            flows[0, : len(self.rated)],
+            later=schedule.run_fraction[1:],
             run_fraction=schedule.run_fraction[0],
             settings=schedule.setting[0],
             floor=floor,
+            ceiling=ceiling,
         )
 
     def deliver(
@@ -110,35 +152,42 @@ class Scheduler:
         state: State,
         flows: Array,
         *,
-        upcoming: Array | None = None,
+        later: Array | None = None,
         run_fraction: Array | None = None,
         settings: Array | None = None,
         floor: Array | float = -np.inf,
+        ceiling: Ceiling | None = None,
     ) -> Delivery:
         """Orders that deliver ``flows`` as nearly as the pumps and the pressure allow.
 
         Args:
             state: What was measured.
             flows: (pumps,): the mean flow wanted of each, in m³/s.
-            upcoming: Their flows in the step after, so that runs can join up and save a start.
+            later: (slots, pumps): the run fractions planned for the steps after, so that runs can
+                join up and save a start. By default the pumps then rest.
             run_fraction: (pumps,): an estimate of the share of the step for which each must run.
             settings: (controls,): each pump's preferred speed, then each throttled valve's
                 openness. By default they are ``resting``.
             floor: (tanks,): the level in metres that the controller means to keep. It includes
                 the controller's clearance, which the step may use up.
+            ceiling: The power to stay under, if there is a demand charge.
         """
         problem = self.problem
         window = Window(problem.network, state, state.time + np.array([0.0, problem.step]))
-        settings = self.resting if settings is None else settings
-        wanted = problem.available(window.edges)[0] & (flows > 1e-3 * self.rated)
+        later = np.zeros((1, len(flows))) if later is None else later
+        limits = SwitchLimits(
+            problem, state, state.time + problem.step * np.arange(len(later) + 2.0)
+        )
+        settings = (self.resting if settings is None else settings).copy()
+        settings[: len(flows)] = np.minimum(settings[: len(flows)], self._top_speed(ceiling))
+        wanted = limits.available[0] & (flows > 1e-3 * self.rated)
         now = snap(flows / self.rated if run_fraction is None else run_fraction) * wanted
-        then = np.zeros(len(flows)) if upcoming is None else snap(upcoming / self.rated)
-        both = np.array([now, then])
-        joined = align(both, running_now(state, problem.pumps), np.ones(both.shape, bool))[:1]
+        both = np.vstack([now, later[:1]])
+        joined = align(both, limits.running, np.ones(both.shape, bool))[:1]
 
-        request = _Request(flows, settings, floor)
+        request = _Request(flows, settings, floor, later, ceiling, limits)
         best = self._fit(window, Schedule(now[None], joined, settings[None]), request, False)
-        bill = max(abs(best.cost), 1e-9)
+        bill = max(abs(best.cost), self._usual_bill)
 
         def badness(linear: Linear) -> float:
             return self._faults(linear, request, joined) + linear.cost / bill
@@ -154,21 +203,52 @@ class Scheduler:
 
         if (moved := best_placed(best, False)) is not best:  # one move may make room for another
             best = best_placed(moved, False)
-        if lacking_pressure(best)[0] or (request.too_low(best) > 2 * CLEARANCE).any():
+        if lacking_pressure(best)[0] or (request.too_low(best) > CLEARANCE).any():
             best = min(best, self._fit(window, best.schedule, request, True), key=badness)
             best = best_placed(best, True)
+        while (shortened := min([best, *self._shortened(best, request)], key=badness)) is not best:
+            best = shortened
         if not best.around.converged.all():
             raise SolveError("The hydraulic model did not converge for this step.")
-        return self._delivery(best)
+        return self._delivery(best, request)
+
+    def _top_speed(self, ceiling: Ceiling | None) -> Array:
+        return ceiling.top_speed if ceiling else self.problem.full_speed
+
+    def _shortened(self, linear: Linear, request: _Request) -> Iterator[Linear]:
+        """The step with one run cut short, for each that overfills a tank or passes the ceiling."""
+        schedule, pumps = linear.schedule, len(self.rated)
+        time_above = linear.hours * (request.excess_power(linear) > 0) / linear.hours.sum()
+        overlap = (linear.steps.open[:pumps] @ time_above) * (schedule.run_fraction[0] < 1)
+        rise = linear.by_run_fraction.sum(axis=0)[linear.layout.rise].T  # (pumps, tanks)
+        overrun = (self.overfill.metres(linear) / np.maximum(rise, 1e-6)).max(axis=1, initial=0)
+        too_long = np.maximum(overlap, overrun)
+        for pump in np.flatnonzero(too_long):
+            # If the limits on switching round the cut away, a deeper one is rounded the other way.
+            for deeper in (
+                SETTLED,
+                max(request.limits.least_run, request.limits.least_rest) / 2,
+                1,
+            ):
+                shorter = schedule.run_fraction.copy()
+                shorter[0, pump] = max(shorter[0, pump] - too_long[pump] - deeper, 0)
+                allowed = request.within_limits(replace(schedule, run_fraction=shorter))
+                if allowed.run_fraction[0, pump] < schedule.run_fraction[0, pump]:
+                    near, ruled = linear.path, linear.ruled
+                    yield self.predictor.linearise(
+                        linear.window, allowed, near, ruled, run_fractions=True
+                    )
+                    break
 
     def _faults(self, linear: Linear, request: _Request, joined: Mask) -> float:
-        """The charges on a step's broken limits, missed flows, and runs that do not join up."""
+        """The charges on a step's broken limits, peak, missed flows and starts."""
         too_low = np.maximum(request.too_low(linear) - CLEARANCE, 0).sum()
         delivered = linear.mean_flows[0, : len(self.rated)]
         missed = (np.abs(delivered - request.flows) / self.rated).sum()
         spilt = (linear.spill @ linear.storage.area).sum() / (self.unit * self.problem.step)
         starts = (linear.schedule.late != joined).sum()
-        limits = LIMIT_WEIGHT * (_lack(linear) + too_low)
+        limits = LIMIT_WEIGHT * (_lack(linear) + too_low + self.overfill.metres(linear).sum())
+        limits += PEAK_WEIGHT * request.excess_power(linear).max()
         return float(limits + FLOW_WEIGHT * (missed + spilt) + START_WEIGHT * starts)
 
     def _fit(
@@ -181,6 +261,7 @@ class Scheduler:
         """
         problem, predictor = self.problem, self.predictor
         variable = np.flatnonzero(problem.variable)
+        schedule = request.within_limits(schedule)
         near = Trajectory(window.edges, np.tile(predictor.storage.level(window.levels), (2, 1)))
         linear = predictor.linearise(window, schedule, near, None, run_fractions=True)
         short, low_tanks = False, np.zeros(len(window.levels), dtype=bool)
@@ -193,11 +274,13 @@ class Scheduler:
             run_fraction, setting = snap(schedule.run_fraction + longer), schedule.setting.copy()
             speeds = setting[0, variable] + faster
             setting[0, variable] = np.minimum(speeds, problem.full_speed[variable])
+            needed = short | (problem.fills @ low_tanks)
+            moved = request.within_limits(Schedule(run_fraction, schedule.late, setting), needed)
             # A change of speed moves the flow about ten times as much as one of run fraction.
-            moves = np.append(run_fraction - schedule.run_fraction, 10 * faster)
+            moves = np.append(moved.run_fraction - schedule.run_fraction, 10 * faster)
             if step and np.abs(moves).max() < SETTLED:
                 break
-            schedule = Schedule(run_fraction, schedule.late, setting)
+            schedule = moved
             near, ruled = linear.path, linear.ruled
             linear = predictor.linearise(window, schedule, near, ruled, run_fractions=True)
         return linear
@@ -237,20 +320,26 @@ class Scheduler:
         ]
 
         # Only a broken limit starts a pump that was to rest. No pump slows while pressure lacks.
-        wanted = (run_fraction > 0) | short | low_tanks.any()
+        wanted = (run_fraction > 0) | (request.flows > SHORTEST * self.rated)
+        wanted |= short | low_tanks.any()
         may_run = problem.available(linear.window.edges)[0] & wanted
         slower = np.maximum(baseline.LEAST_SPEED - speed, -SLOWER) * (not short)
-        faster = np.minimum(problem.full_speed[variable] - speed, FASTER)
+        # Only a broken limit, too, takes a pump past the speed that the ceiling on power allows.
+        top_speed = self._top_speed(None if short or low_tanks.any() else request.ceiling)
+        faster = np.clip(top_speed[variable] - speed, 0, FASTER)
         low, high = np.append(-run_fraction, slower), np.append(may_run - run_fraction, faster)
         bounds = low, np.maximum(high, low + 1e-9)  # scipy wants them to differ
         move = lsq_linear(np.vstack(rows), np.concatenate(errors), bounds, "bvls").x
         return move[:pumps], move[pumps:]
 
-    def _delivery(self, linear: Linear) -> Delivery:
+    def _delivery(self, linear: Linear, request: _Request) -> Delivery:
         problem, schedule, pumps = self.problem, linear.schedule, len(self.rated)
         flows, speeds = linear.mean_flows[0, :pumps], schedule.speed[0]
         lifts_water = flows > 1e-4 * self.rated
-        run_fraction = schedule.run_fraction[0] * lifts_water
+        if (schedule.run_fraction * ~lifts_water).any():
+            useful = replace(schedule, run_fraction=schedule.run_fraction * lifts_water)
+            schedule = request.within_limits(useful)
+        run_fraction = schedule.run_fraction[0]
         orders = {}
         for i, pump in enumerate(problem.pumps):
             share = float(run_fraction[i])

@@ -132,17 +132,19 @@ class Tightening:
         before = Interval.between(0, self.runout[:, None])
         flow = box.flow[self.pumps] & before
         flow = flow.where(solvable & ~flow.empty, before)
-        sufficient, critical = self._at_rest(demand.high, source.low)
-        sufficient = np.minimum(sufficient, self._known_to_suffice(edges, critical))
+        sufficient, as_forecast, critical = self._at_rest(demand.high, source.low)
+        # A pump may keep a pressure far more cheaply than a tank can. The rules show where that is
+        # so: they keep it with the tank lower than it would have to be if the pumps rested.
+        by_rules = self._enough_for_the_rules(edges, critical)
+        sufficient = np.where(by_rules < as_forecast, by_rules, sufficient)
         level = np.maximum(necessary, sufficient)
         return Bounds(necessary, level, critical, flow.low, flow.high, solvable)
 
-    def _known_to_suffice(self, edges: Array, critical: Indices) -> Array:
+    def _enough_for_the_rules(self, edges: Array, critical: Indices) -> Array:
         """(tanks, steps): the levels at which the rules kept the ``critical`` junctions' pressure.
 
-        A pump may keep a pressure far more cheaply than a tank can, and the rules' run shows where
-        that is so. The level is infinite where they broke the limit, or where their run says
-        nothing. After its end, its last day stands for the days that follow.
+        The level is infinite where they broke the limit, or where their run says nothing. After its
+        end, its last day stands for the days that follow.
         """
         history = self.problem.history
         days_beyond = np.ceil(np.maximum(edges - history.time[-1], 0) / DAY)
@@ -158,17 +160,22 @@ class Tightening:
         raised = ~box.empty & (level > self.levels.low + HEAD_SLACK)
         return np.where(raised, level, self.predictor.storage.bottom[:, None])
 
-    def _at_rest(self, demand: Array, source_head: Array) -> tuple[Array, Indices]:
-        """The (tanks, steps) levels that keep pressure with the pumps at rest, and who decides.
+    def _at_rest(self, demand: Array, source_head: Array) -> tuple[Array, Array, Indices]:
+        """The levels that keep pressure with the pumps at rest.
 
         The network is aggregated about a snapshot. A tank's demand node stands for the junction
         that has least pressure to spare, among those that follow this tank most closely. Its valve
         loses what is lost on the way there. ``demand`` is (junctions, steps).
+
+        Returns:
+            The level at the highest demand, the level at the forecast demand, and the junction
+            that decides them. Each is (tanks, steps).
         """
         model, storage = self.predictor.model, self.predictor.storage
         tanks, steps = len(model.network.tanks), np.arange(demand.shape[1])
         if self.conceptual is None:
-            return np.zeros((0, len(steps))), np.zeros((0, len(steps)), dtype=np.intp)
+            none = np.zeros((0, len(steps)))
+            return none, none, none.astype(np.intp)
         solution, response = self._resting_snapshots(demand, source_head)
 
         follows = response.head[model.junctions, :tanks]  # (junctions, tanks, steps)
@@ -191,7 +198,8 @@ class Tightening:
         # No pressure is kept by an empty tank.
         drawn = -(model.incidence[model.tanks] @ solution.flow) * self.problem.step
         fall = np.clip(drawn / storage.area[:, None], 0, storage.top[:, None] - bottom)
-        return np.maximum(level, bottom + DIP * fall * serves), critical
+        as_forecast = solution.head[model.tanks] - model.elevation[model.tanks, None] - least
+        return np.maximum(level, bottom + DIP * fall * serves), as_forecast, critical
 
     def _resting_snapshots(self, demand: Array, source_head: Array) -> tuple[Solution, Response]:
         """Each step's hydraulics at the usual levels, with every pump that can rest at rest."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 from wdnlab.control import baseline
 from wdnlab.control.csp import pareto
 from wdnlab.control.csp.bounds import Bounds, Tightening
-from wdnlab.control.csp.flows import FlowModel, find_combinations, identify
+from wdnlab.control.csp.flows import find_combinations, identify
 from wdnlab.control.csp.program import Program, Result
 from wdnlab.control.csp.zones import zones
-from wdnlab.control.mixture import Mixer, Mixture
+from wdnlab.control.mixture import Mixer, Mixture, Option
+from wdnlab.control.mixture_search import MixtureSearch, PumpBounds
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
@@ -96,6 +98,7 @@ class CSPPlanner:
         resting = self.scheduler.resting
         combinations = find_combinations(problem, predictor, resting)
         self.mixer = Mixer(problem, predictor, combinations, resting, continuous=False)
+        self.search = MixtureSearch(self.mixer, predictor.storage.level(problem.safety))
         self.zones = zones(problem.network)
         self.objective: Objective | None = None
         self.last: Mixture | None = None
@@ -109,32 +112,37 @@ class CSPPlanner:
             self.objective = weigh(settings, problem, self.predictor, state, settings.start_weight)
 
         bounds = self.tightening.bounds(window.edges) if settings.tighten else None
-        model, result = self._optimise(window, self.objective, bounds)
+        result = self._optimise(window, self.objective, bounds)
         if settings.tune and self.front is None:
-            self.objective = self._tuned(model, self.objective, bounds)
-            result = Program(self.mixer, model, self.objective, bounds).solve()
+            self.objective = self._tuned(result, self.objective, bounds)
+            result = self._solve_again(result, self.objective, bounds)
         self.last = result.plan
-        return self._plan(state, result, bounds)
+        return self._plan(result, self.objective, bounds)
 
-    def _optimise(
-        self, window: Window, objective: Objective, bounds: Bounds | None
-    ) -> tuple[FlowModel, Result]:
+    def _optimise(self, window: Window, objective: Objective, bounds: Bounds | None) -> Result:
         """Read the flow model along the last plan, and solve Problem 3 for its best option."""
         mixer, storage = self.mixer, self.predictor.storage
+        flow_model = functools.cache(functools.partial(identify, mixer, window))
+
+        def solve(option: Option, pump_bounds: PumpBounds) -> Result:
+            return Program(mixer, flow_model(option), objective, bounds, pump_bounds).solve()
+
         plan = self.last.shifted(window.edges) if self.last else mixer.as_rules(window.edges)
         for _ in range(1 if self.last else FIRST_PASSES):
             levels = plan.path.levels.clip(storage.bottom, storage.top)
             levels[0] = storage.level(window.levels)
             plan = dataclasses.replace(plan, path=dataclasses.replace(plan.path, levels=levels))
-            models = [identify(mixer, window, option) for option in mixer.options(window, plan)]
-            solved = [(model, Program(mixer, model, objective, bounds).solve()) for model in models]
-            model, result = min(solved, key=lambda pair: pair[1].value)
+            result = self.search.best(window, plan, solve, objective.cost)
             plan = result.plan
-        return model, result
+        return result
 
-    def _tuned(self, model: FlowModel, objective: Objective, bounds: Bounds | None) -> Objective:
+    def _solve_again(self, result: Result, objective: Objective, bounds: Bounds | None) -> Result:
+        """The same window under other weights."""
+        return Program(self.mixer, result.model, objective, bounds, result.pump_bounds).solve()
+
+    def _tuned(self, result: Result, objective: Objective, bounds: Bounds | None) -> Objective:
         """The objective with the weights that this window's Pareto front suggests: section 3.2."""
-        settings, state = self.settings, model.window.state
+        settings, state = self.settings, result.model.window.state
         even = Weighted(safety_weight=1, smoothness_weight=1, cost_weight=1)
         unit = weigh(even, self.problem, self.predictor, state, settings.start_weight)
         scales = np.array([unit.safety, unit.smoothness, unit.cost])
@@ -149,7 +157,7 @@ class CSPPlanner:
 
         def terms(weights: Array) -> Array:
             self.problem.report(None)
-            return Program(self.mixer, model, weighted(weights), bounds).solve().terms
+            return self._solve_again(result, weighted(weights), bounds).terms
 
         priorities = settings.safety_priority, settings.smoothness_priority, settings.cost_priority
         front = pareto.tune(terms, scales * USUAL_WEIGHTS, np.array(priorities))
@@ -158,13 +166,16 @@ class CSPPlanner:
         self.front = vars(front) | {"weights": 100 * ratios / ratios.max(axis=1, keepdims=True)}
         return weighted(front.weights[front.chosen])
 
-    def _plan(self, state: State, result: Result, bounds: Bounds | None) -> Plan:
+    def _plan(self, result: Result, objective: Objective, bounds: Bounds | None) -> Plan:
         """Hand the first slot's mean flows to the on/off layer (section 4.5), and keep a record."""
         problem, storage, path = self.problem, self.predictor.storage, result.plan.path
         limit = np.maximum(problem.safety, bounds.level[:, 0]) if bounds else problem.safety
-        floor = np.minimum(storage.level(limit) + CLEARANCE, path.levels[1])
-        schedule = self.mixer.schedule(result.plan)
-        delivery = self.scheduler.follow(state, schedule, result.flows, floor)
+        floors = [target.levels[0] for target in objective.safety_targets(path.time)]
+        floors += [storage.level(limit) + CLEARANCE, result.model.option.band[0, 0]]
+        floor = np.minimum(np.max(floors, axis=0), path.levels[1])
+        state, schedule = result.model.window.state, self.mixer.schedule(result.plan)
+        ceiling = result.pump_bounds.ceiling
+        delivery = self.scheduler.follow(state, schedule, result.flows, floor, ceiling)
         depths = storage.depth(np.maximum(path.levels, storage.bottom))[0]
         trace = {
             "kind": "csp",

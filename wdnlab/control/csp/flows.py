@@ -35,7 +35,7 @@ def find_combinations(problem: Problem, predictor: Predictor, resting: Array) ->
         speeds = economical + SPEED_STEPS * (top - economical)
         settings.append(np.unique(np.clip(speeds, LEAST_SPEED, top)).tolist())
     settings += [np.geomspace(1, LEAST_OPENNESS, OPENINGS).tolist()] * len(problem.valves)
-    return predictor.stations.combine(settings)
+    return predictor.stations.combine(settings, together=problem.peak_rate > 0)
 
 
 @dataclass(frozen=True)

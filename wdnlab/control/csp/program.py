@@ -10,6 +10,7 @@ from wdnlab.control.affine import Affine
 from wdnlab.control.csp.bounds import Bounds
 from wdnlab.control.csp.flows import FlowModel
 from wdnlab.control.mixture import Mixer, Mixture
+from wdnlab.control.mixture_search import PumpBounds
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.pumps import running_now, start_slope
 from wdnlab.control.quadratic import QuadraticProgram
@@ -27,10 +28,12 @@ SPILL_WHEN_FULL, SPILL_WITH_ROOM = 1e-4, 0.1
 class Result:
     """The solution of one window."""
 
+    model: FlowModel
+    pump_bounds: PumpBounds
     plan: Mixture
     flows: Array  #: (slots, controls): u, the mean flows in m³/s
     terms: Array  #: safety, smoothness and cost of (16), without their weights
-    value: float  #: their weighted sum, and the charges for any limits that are broken
+    objective: float  #: their weighted sum, and the charges for any limits that are broken
 
 
 class Program:
@@ -41,10 +44,16 @@ class Program:
         model: The flow model of the window.
         objective: The weights.
         bounds: The tightened bounds. Without them this is Problem 1, which ignores pressure.
+        pump_bounds: What the operator's limits and the demand charge leave to the pumps.
     """
 
     def __init__(
-        self, mixer: Mixer, model: FlowModel, objective: Objective, bounds: Bounds | None
+        self,
+        mixer: Mixer,
+        model: FlowModel,
+        objective: Objective,
+        bounds: Bounds | None,
+        pump_bounds: PumpBounds,
     ) -> None:
         self.mixer, self.model, self.objective = mixer, model, objective
         self.storage, self.hours = mixer.predictor.storage, model.window.step / HOUR
@@ -52,7 +61,9 @@ class Program:
         self._shortfalls: list[tuple[Affine, Array]] = []
         self.safety = np.maximum(objective.safety_levels, self.storage.bottom)
 
-        self.shares = qp.variable(model.works.shape, 0, np.where(model.works, np.inf, 0))
+        self.pump_bounds = pump_bounds
+        most = pump_bounds.most_shares(mixer.combinations, model.runs, model.works)
+        self.shares = qp.variable(most.shape, 0, most)
         qp.require((self.shares[:, None] * mixer.combinations.within).sum() == 1)
         self.level = self._tank_levels()
         self._level_limits(bounds)
@@ -111,18 +122,15 @@ class Program:
     def _level_limits(self, bounds: Bounds | None) -> None:
         """Soft limits on the levels at the slots' ends."""
         objective, storage, level = self.objective, self.storage, self.level[1:]
-
-        def keep_above(floor: Array, weight: Array | float) -> None:
-            aim = np.minimum(floor + CLEARANCE, storage.top - CLEARANCE)
-            self._charge_shortfall(aim - level, weight)
-
-        keep_above(self.safety - objective.back_off, objective.safety * objective.firmness)
-        if objective.safety < objective.hard:  # (13d): however little safety matters
-            keep_above(storage.bottom, objective.hard * objective.firmness)
+        for target in objective.safety_targets(self.model.window.edges):  # (13d)
+            self._charge_shortfall(target.levels - level, target.weight / self.hours)
         if bounds is not None:  # (23d). A level ends one slot and begins the next.
             floor = storage.level(bounds.level.T)
             floor[:-1] = np.maximum(floor[:-1], floor[1:])
-            keep_above(np.where(floor > storage.bottom, floor, -np.inf), objective.hard)
+            aim = np.minimum(floor + CLEARANCE, storage.top - CLEARANCE)
+            self._charge_shortfall(
+                np.where(floor > storage.bottom, aim, -np.inf) - level, objective.hard
+            )
         lowest, highest = self.model.option.band  # so that the rules switch links as expected
         self._charge_shortfall(lowest - level, objective.hard)
         self._charge_shortfall(level - highest, objective.hard)
@@ -177,4 +185,5 @@ class Program:
         for shortfall, weight in self._shortfalls:
             z = shortfall.value(solution)
             value += weight @ (z + z**2)
-        return Result(plan, self.model.flow @ shares, np.array([safety, smoothness, cost]), value)
+        flows, terms = self.model.flow @ shares, np.array([safety, smoothness, cost])
+        return Result(self.model, self.pump_bounds, plan, flows, terms, value)

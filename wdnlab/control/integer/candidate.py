@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wdnlab.control.operating import SwitchLimits
+from wdnlab.control.overfill import Overfill
+from wdnlab.control.peak import Ceiling
 from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import align, running_now, snap
+from wdnlab.control.pumps import align, snap
 from wdnlab.hydraulics.combinations import Combinations
 from wdnlab.hydraulics.linear import BlockDiagonal, Linear
 from wdnlab.hydraulics.predictor import Predictor
@@ -18,6 +22,8 @@ from wdnlab.network.units import Array, Mask
 #: The most times that a schedule is predicted, each about the levels of the time before. Flows
 #: depend only weakly on the levels, so two are usual.
 MOST_PREDICTIONS = 4
+#: A schedule that passes a limit by no more than this many metres more than another is as safe.
+AS_SAFE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,12 @@ class Candidate:
     def levels(self) -> Array:
         """(slots + 1, tanks): at the slots' boundaries."""
         return self.linear.levels[self.linear.steps.first]
+
+    @property
+    def switches(self) -> int:
+        """How often the file's rules open or close other links."""
+        is_open = self.linear.ruled.open  # (before and after, slots, links)
+        return int((is_open[0] != is_open[1]).sum() + (is_open[0, 1:] != is_open[1, :-1]).sum())
 
     def violation(self, floor: Array) -> Array:
         """(slots,): the most metres lacking at a junction, or below a (slots, tanks) floor."""
@@ -78,12 +90,12 @@ class CandidateMaker:
         predictor: Predictor,
         combinations: Combinations,
         window: Window,
+        limits: SwitchLimits,
         tolerance: float,
     ) -> None:
         self.problem, self.predictor, self.combinations = problem, predictor, combinations
-        self.window, self.tolerance = window, tolerance
-        self.available = problem.available(window.edges)
-        self.running = running_now(window.state, problem.pumps)
+        self.window, self.limits, self.tolerance = window, limits, tolerance
+        self.available, self.running = limits.available, limits.running
 
     def candidate(self, shares: Array, run_fraction: Array | None, near: Trajectory) -> Candidate:
         """Predict a schedule.
@@ -104,17 +116,43 @@ class CandidateMaker:
         schedule = Schedule(run_fraction, early, np.hstack([speeds, open_valves]))
         return self._predict(shares, schedule, near)
 
-    def joined_up(self, candidate: Candidate, floor: Array) -> Candidate:
-        """Save a start by putting a part-step run at the end of the step, where that is safe."""
+    def ordered(
+        self, candidate: Candidate, floor: Array, ceiling: Ceiling, overfill: Overfill
+    ) -> Candidate:
+        """The candidate with its first slot as it will be ordered: within the limits on switching.
+
+        A part-step run goes at the end of the step if that saves a start, and one that is too short
+        is rounded to the nearest. Where that is less safe, it goes first or is rounded up.
+        """
         schedule = candidate.linear.schedule
-        run_fraction, late = schedule.run_fraction, np.zeros_like(schedule.late)
-        partial = run_fraction[0] % 1 > 0
-        late[0] = align(run_fraction, self.running, ~late)[0] & partial
-        if not late.any():
-            return candidate
-        other = self._predict(candidate.shares, replace(schedule, late=late), candidate.linear.path)
-        no_worse = other.violation(floor)[0] <= candidate.violation(floor)[0] + 1e-3
-        return other if no_worse else candidate
+        early = np.zeros(schedule.late.shape, dtype=bool)
+        joined = align(schedule.run_fraction, self.running, ~early)
+        later = np.arange(len(early))[:, None] > 0
+
+        def fault(candidate: Candidate) -> float:
+            first_slot = slice(0, candidate.linear.steps.first[1])
+            excess_power = ceiling.excess(candidate.linear)[first_slot].max()
+            return float(
+                candidate.violation(floor)[0]
+                + overfill.metres(candidate.linear).sum()
+                + excess_power
+            )
+
+        tried: dict[bytes, Candidate] = {}
+        for needed, late in itertools.product([False, True], [joined, joined & later]):
+            run_fraction, late = self.limits.enforce(schedule.run_fraction, late, needed)
+            run_fraction[1:] = schedule.run_fraction[1:]
+            late = late & ~later & (run_fraction % 1 > 0)
+            if (key := run_fraction[0].tobytes() + late[0].tobytes()) in tried:
+                continue
+            if late.any() or (run_fraction != schedule.run_fraction).any():
+                changed = replace(schedule, run_fraction=run_fraction, late=late)
+                tried[key] = self._predict(candidate.shares, changed, candidate.linear.path)
+            else:
+                tried[key] = candidate
+            if fault(tried[key]) <= fault(candidate) + AS_SAFE:
+                return tried[key]
+        return min(tried.values(), key=fault)
 
     def _predict(self, shares: Array, schedule: Schedule, near: Trajectory) -> Candidate:
         predictor, ruled = self.predictor, None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,14 @@ import numpy as np
 from wdnlab.control import baseline
 from wdnlab.control.integer.candidate import Candidate, CandidateMaker
 from wdnlab.control.integer.milp import Budget
-from wdnlab.control.integer.program import Limits, Program
+from wdnlab.control.integer.program import Limits, follows_each_pump
+from wdnlab.control.integer.search import CYCLE_ROUNDS, ROUGH, TOLERANCE, Search
 from wdnlab.control.integer.tables import find_combinations, small_stations, tabulate
 from wdnlab.control.integer.trace import Recorder
 from wdnlab.control.objective import CLEARANCE, Objective
+from wdnlab.control.operating import SwitchLimits
+from wdnlab.control.overfill import Overfill
+from wdnlab.control.peak import Ceilings
 from wdnlab.control.protocol import (
     MAX_HORIZON,
     Controller,
@@ -25,31 +29,21 @@ from wdnlab.control.protocol import (
     horizon_setting,
     setting,
 )
-from wdnlab.control.pumps import StartLimit
 from wdnlab.control.rules import Rules
 from wdnlab.control.time_limit import out_of_time, time_limit_setting
 from wdnlab.control.violations import plan_of
 from wdnlab.control.weights import Weighted, weigh
+from wdnlab.epanet.lookahead import Lookahead
 from wdnlab.errors import SolveError
-from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Window, shifted_slots
 from wdnlab.network.orders import State
-from wdnlab.network.units import DAY, Mask
+from wdnlab.network.units import DAY, Array, Mask
 
-#: The most MILPs in a step. One or two are usual. A daily cycle has more, since all of its slots
-#: must pass the check by the full model.
-ROUNDS, CYCLE_ROUNDS = 4, 8
-#: How many choices one MILP may change in a daily cycle that has been laid out: enough to move
-#: two or three runs, and few enough for the tables to stay true.
-CHANGES = 6
-#: The metres that a full tank may turn away before a daily cycle is given up for another.
-TOUCH = 0.1
-#: The metres by which the full model may find a limit passed. Limits are set further in than this.
-TOLERANCE = CLEARANCE / 2
-#: With a receding horizon only the first slot is run, so later levels need be no truer than this.
-ROUGH = 0.25
 #: A tank may be filled to its top if the rules keep it there for this share of the time.
 OFTEN_FULL = 0.05
+#: Whole steps cost about this share of the bill more than runs of any length. If the first window
+#: saves less than that, they could lose to the rules, which switch at any moment.
+COST_OF_WHOLE_STEPS = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,8 +103,10 @@ class IntegerPlanner:
         self.predictor = predictor = baseline.make_predictor(problem)
         economical = baseline.economical_speeds(problem, predictor)
         self.combinations = find_combinations(problem, predictor, economical)
+        self.ceilings = Ceilings(problem, self.combinations)
+        self.overfill = Overfill(problem, predictor)
         self.objective: Objective | None = None
-        self.small: Mask | None = None  #: the stations with a small tank
+        self.small: Mask | None = None  #: the stations that may run for part of a step
         self.last: Candidate | None = None
         self.opened: Mask | None = None  #: the pumps that were on as the day began
 
@@ -125,12 +121,26 @@ class IntegerPlanner:
             edges = np.arange(state.time, midnight + 1.0, problem.step)
         window = Window(problem.network, state, edges)
         tolerance = TOLERANCE if settings.daily_cycle else ROUGH
-        maker = CandidateMaker(problem, self.predictor, self.combinations, window, tolerance)
+        switching = SwitchLimits(problem, state, edges, settings.max_starts)
+        maker = CandidateMaker(
+            problem, self.predictor, self.combinations, window, switching, tolerance
+        )
         warm_start, recorder = self._warm_start(maker), Recorder(problem)
         limits = self._limits(self.objective, maker, warm_start)
+        lays_out_day = settings.daily_cycle and (self.last is None or limits.opened is None)
+        seconds = settings.time_limit * (CYCLE_ROUNDS if lays_out_day else 1)
+        budget = Budget(settings.gap, settings.max_nodes, time.monotonic() + seconds)
+        search = Search(maker, limits, self.objective, budget, recorder)
+        if problem.peak_rate:
+            search = search.under_ceiling(self.ceilings, warm_start)
 
-        program, candidate = self._improve(warm_start, maker, limits, self.objective, recorder)
-        candidate = maker.joined_up(candidate, limits.floor)
+        program, candidate = search.best(warm_start, fresh=self.last is None)
+        could_be_finer = self.last is None and self._may_part(switching) and not limits.small.all()
+        if could_be_finer and _saving(problem, candidate) < COST_OF_WHOLE_STEPS:
+            self.small = np.ones_like(limits.small)
+            search = replace(search, limits=replace(search.limits, small=self.small))
+            program, candidate = search.best(candidate, fresh=True)
+        candidate = maker.ordered(candidate, limits.floor, self.ceilings.chosen, self.overfill)
         if not candidate.linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
         self.last = candidate
@@ -140,65 +150,16 @@ class IntegerPlanner:
         trace: Any = recorder.trace(program, candidate)
         within_gap = all(answer.within_gap for answer in recorder.answers)
         plan = plan_of(problem, candidate.linear, trace, within_gap)
-        return out_of_time(plan) if any(done["timed_out"] for done in recorder.rounds) else plan
+        late = any(answer.timed_out for answer in recorder.answers)
+        late |= time.monotonic() > budget.deadline  # perhaps in the search for a ceiling
+        return out_of_time(plan) if late else plan
 
-    def _improve(
-        self,
-        candidate: Candidate,
-        maker: CandidateMaker,
-        limits: Limits,
-        objective: Objective,
-        recorder: Recorder,
-    ) -> tuple[Program, Candidate]:
-        """Solve (12), and again about its answer if the full model finds that it breaks a limit.
+    def _may_part(self, limits: SwitchLimits) -> bool:
+        """Whether a pump may run for part of a step.
 
-        Only the first slot need pass that check, except in a daily cycle, which cannot put off
-        its end, and which keeps the last step's plan unless it finds a cheaper one.
+        Starts can be counted, long runs can be timed, and a day can be closed, only in whole steps.
         """
-        settings, cyclic = self.settings, limits.cyclic
-        checked, rounds = (slice(None), CYCLE_ROUNDS) if cyclic else (slice(1), ROUNDS)
-        fresh = self.last is None or (cyclic and limits.opened is None)
-        lays_out_day = cyclic and fresh
-        standing = candidate if cyclic and not fresh else None
-        candidates = [standing] if standing else []
-        seconds = settings.time_limit * (rounds if lays_out_day else 1)
-        budget = Budget(settings.gap, settings.max_nodes, time.monotonic() + seconds)
-
-        def violation(candidate: Candidate) -> float:
-            """The most metres beyond a limit. Anything within the tolerance counts the same."""
-            excess = candidate.linear.levels[1:] + candidate.linear.spill - limits.ceiling
-            over = excess[:, ~limits.may_fill].max(initial=0) if cyclic else 0
-            under = candidate.violation(limits.floor)[checked].max()
-            if candidate is standing:  # it may use up the clearance, and let a tank touch its top
-                under, over = under - TOLERANCE, over - TOUCH
-            return float(max(under, over, TOLERANCE))
-
-        for number in range(rounds):
-            reference, combinations = candidate, self.combinations
-            tables = tabulate(self.predictor, combinations, reference.linear, limits.available)
-            program = Program(combinations, tables, reference, limits, objective, nested=number > 0)
-            if cyclic and (number > 1 or not fresh):
-                program.stay_near(CHANGES)
-            try:
-                answer = recorder.solve(program, budget)
-            except SolveError:
-                if not candidates:
-                    raise
-                break
-            solution = program.read(answer)
-            near = Trajectory(maker.window.edges, solution.levels)
-            candidate = maker.candidate(solution.shares, solution.run_fraction, near)
-            candidates.append(candidate)
-
-            as_foreseen = violation(candidate) <= solution.violation[checked].max() + TOLERANCE
-            # Tables that were made about a quite different schedule are worth making again.
-            changed = (candidate.shares != reference.shares).any()
-            rough_tables = changed and (cyclic or (fresh and number == 0))
-            settled = as_foreseen and not rough_tables and not (lays_out_day and number < 2)
-            if settled or answer.timed_out:
-                break
-        latest_first = candidates[::-1]
-        return program, min(latest_first, key=lambda c: (violation(c), cyclic * c.linear.cost))
+        return not (limits.whole_steps or follows_each_pump(limits) or self.settings.daily_cycle)
 
     def _warm_start(self, maker: CandidateMaker) -> Candidate:
         """The last plan shifted to this window, or at first what the rules would do."""
@@ -209,44 +170,60 @@ class IntegerPlanner:
             return maker.candidate(self.combinations.nearest(speeds), None, near)
         old = self.last.linear
         slots = shifted_slots(old.window.edges[0], old.window.slots, edges)
-        same_pumps = old.schedule.run_fraction[slots] if self.settings.max_starts else None
+        same_pumps = old.schedule.run_fraction[slots] if follows_each_pump(maker.limits) else None
         return maker.candidate(self.last.shares[slots], same_pumps, old.path)
 
     def _limits(self, objective: Objective, maker: CandidateMaker, warm_start: Candidate) -> Limits:
         """The bounds (10), and which slots and stations must be whole."""
         settings, window, history = self.settings, maker.window, self.problem.history
         storage, state = self.predictor.storage, window.state
-        least = np.maximum(objective.safety_levels, storage.bottom) + CLEARANCE
-        least = np.minimum(least, storage.top - CLEARANCE) - objective.back_off
-        floor = np.tile(least, (window.slots, 1))
+        # A daily cycle keeps the whole clearance in its first slot too, as it was laid out.
+        slots = np.arange(window.slots) + settings.daily_cycle
+        targets = objective.safety_targets(window.edges, slots)
+        floor, least = np.max([target.levels for target in targets], axis=0), targets[0].levels[-1]
         may_fill = (history.level > storage.top - 1e-3).mean(axis=0) > OFTEN_FULL
         ceiling = storage.top - CLEARANCE * (settings.daily_cycle & ~may_fill)
+        ceiling = np.minimum(ceiling, self.overfill.highest)
         if settings.daily_cycle:
             refilled = np.minimum(storage.level(history.level[0]) + CLEARANCE, ceiling)
-            floor[-1] = np.maximum(least, refilled)
-        else:  # so that a small error in the last step does not start a pump in this one
-            floor[0] -= TOLERANCE
+            floor[-1] = np.maximum(floor[-1], refilled)
 
         if self.small is None:
             tables = tabulate(self.predictor, self.combinations, warm_start.linear, maker.available)
             self.small = small_stations(self.combinations, tables, least, storage.top)
-        starts = None
-        if settings.max_starts:
-            used = [state.starts[pump.id] for pump in self.problem.pumps]
-            starts = StartLimit(settings.max_starts, window.edges, maker.running, used)
-        # Starts can be counted, and a day can be closed, only in whole steps.
-        strict = bool(starts or settings.daily_cycle)
+        switching = maker.limits
+        strict = bool(switching.starts or settings.daily_cycle)
         today = window.edges[:-1] // DAY == state.time // DAY
         return Limits(
             whole=(np.arange(window.slots) < settings.integer_steps) | (today & strict),
-            small=self.small & (not strict),
-            available=maker.available,
-            running=maker.running,
+            small=self.small & self._may_part(switching),
+            switching=switching,
+            allowed=self.ceilings.chosen.allowed,
             floor=floor,
             ceiling=ceiling,
             may_fill=may_fill,
-            starts=starts,
-            cramped=bool(starts and self.small.any()),
+            cramped=follows_each_pump(switching) and bool(self.small.any()),
             cyclic=settings.daily_cycle,
             opened=self.opened if state.time % DAY else None,
         )
+
+
+def _saving(problem: Problem, candidate: Candidate) -> float:
+    """The share of the rules' cost of a m³ supplied that a candidate saves, over its window."""
+    linear, network = candidate.linear, problem.network
+    window = linear.window
+    try:
+        rules = Lookahead(problem.scenario, network).run(window.state, window.edges)
+    except SolveError:
+        return np.inf
+    demand = network.demands(window.edges).sum() * window.step
+
+    def supplied(depths: Array) -> float:
+        return float(
+            demand + np.diff(linear.storage.level(depths[[0, -1]]), axis=0)[0] @ linear.storage.area
+        )
+
+    by_rules = float((rules.energy * network.prices(window.edges)).sum())
+    if min(by_rules, supplied(rules.levels), supplied(linear.depths)) <= 0:
+        return np.inf
+    return 1 - (linear.cost / supplied(linear.depths)) / (by_rules / supplied(rules.levels))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,9 @@ from wdnlab.control.affine import Affine
 from wdnlab.control.integer.candidate import Candidate
 from wdnlab.control.integer.milp import Answer, Budget, Milp, Watch
 from wdnlab.control.integer.tables import Tables
+from wdnlab.control.mixture_search import locked_run_fractions
 from wdnlab.control.objective import Objective
+from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.pumps import StartLimit
 from wdnlab.hydraulics.combinations import Combinations
 from wdnlab.hydraulics.linear import BlockDiagonal, TankBalance
@@ -26,6 +29,11 @@ CRAMPED_WEIGHTS = 10.0, 30.0
 STANDS_FULL = 1e-3
 #: Water for a later day is valued a little below its cost, lest tanks be kept high for nothing.
 SURPLUS = 0.9
+#: Against a metre of pressure lacking: a pump that switches a slot too soon. It is never worth it.
+LOCKED = 100.0
+#: The same for a metre outside the band in which the file's rules act as expected. It outweighs
+#: any saving, and yields to a safety level.
+OUT_OF_BAND = 0.3
 
 
 @dataclass(frozen=True)
@@ -34,15 +42,19 @@ class Limits:
 
     whole: Mask  #: (slots,): those that are not relaxed
     small: Mask  #: (stations,): those that may run for part of any slot
-    available: Mask  #: (slots, pumps): False during an outage
-    running: Mask  #: (pumps,): those that are on now
+    switching: SwitchLimits  #: the operator's limits on starts, runs and rests
+    allowed: Mask  #: (combinations,): those under the ceiling on power
     floor: Array  #: (slots, tanks): x̲ of (10) at each slot's end
     ceiling: Array  #: (tanks,): x̄ of (10)
     may_fill: Mask  #: (tanks,): those that stand full in ordinary operation
-    starts: StartLimit | None  #: the limit on starts, if there is one
-    cramped: bool  #: whether that limit is to be kept with a small tank
+    cramped: bool  #: whether a limit on starts or on stopping is to be kept with a small tank
     cyclic: bool  #: whether the window ends a day that is to repeat
     opened: Mask | None  #: if so, the pumps that were on as it began; None if it begins now
+
+
+def follows_each_pump(limits: SwitchLimits) -> bool:
+    """Whether a limit reaches across steps, so that it matters which of a station's pumps run."""
+    return bool(limits.starts) or max(limits.least_run, limits.least_rest) > 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Solution:
     """What the MILP decided, and what it expects."""
 
     shares: Array  #: (slots, combinations)
-    run_fraction: Array | None  #: (slots, pumps), if a limit on starts decided which pumps run
+    run_fraction: Array | None  #: (slots, pumps), if the limits decided which pumps run
     levels: Array  #: (slots + 1, tanks)
     violation: Array  #: (slots,): as ``Candidate.violation``
 
@@ -90,7 +102,8 @@ class Program:
         self.level = self._tanks()
         self.lack = self._pressure()
         self._switching()
-        self.on = self._limit_starts(limits.starts) if limits.starts else None
+        self.on = self._each_pump() if follows_each_pump(limits.switching) else None
+        self._finish_runs_and_rests()
 
     def solve(self, budget: Budget, watch: Watch) -> Answer:
         """Search. The budget's gap is a share of the rules' bill for the window."""
@@ -103,6 +116,18 @@ class Program:
         chosen = self.reference.shares
         kept = (chosen * self.shares).sum().sum()
         self.milp.require(kept[None] >= (chosen**2).sum() - changes)
+
+    def keep_within(self, band: Array, margin: float) -> None:
+        """Soft bounds on the levels, from ``RuleFollower.band`` of the reference.
+
+        A level that is only to keep clear of a trigger keeps ``margin`` more metres away.
+        """
+        lowest, highest = band[:, self.reference.linear.steps.first[1:] - 1]
+        further = margin * (np.isinf(lowest) | np.isinf(highest))
+        lowest, highest = lowest + further, highest - further
+        for beyond in (lowest - self.level[1:], self.level[1:] - highest):
+            outside = self.milp.positive_part(beyond[np.isfinite(beyond.constant)])
+            self.milp.add_cost(OUT_OF_BAND * self.objective.hard * self.hours * outside)
 
     def read(self, answer: Answer) -> Solution:
         """The decisions in an answer, rid of the solver's rounding errors."""
@@ -118,8 +143,8 @@ class Program:
     def _pumping(self, nested: bool) -> Affine:
         """(8) and (11): the (slots, combinations) shares, of which each group's add up to 1."""
         combinations, tables, objective = self.combinations, self.tables, self.objective
-        allowed = tables.works.copy()
-        if nested:
+        allowed = tables.works & self.limits.allowed
+        if nested or not self.limits.allowed.all():
             allowed[0] &= self._stop_in_order()
         shares = self.milp.variable(allowed.shape, 0, allowed)
         self.milp.require((shares[:, None] * combinations.within).sum() == 1)
@@ -148,7 +173,7 @@ class Program:
 
     def _counts(self) -> Affine:
         """n of (9), as (slots + 1, stations). The first row is what runs now."""
-        now = 1.0 * self.combinations.member @ self.limits.running
+        now = 1.0 * self.combinations.member @ self.limits.switching.running
         count = self._variables_after(now, self.shares.shape[0])
         self.milp.require(count[1:] == (self.shares[:, None] * self.combinations.count.T).sum())
         return count
@@ -231,25 +256,55 @@ class Program:
         weight = (member * self.objective.start).max(axis=1) * ~self.limits.small
         self.milp.add_cost(weight * square)
 
-    def _limit_starts(self, limit: StartLimit) -> Affine:
-        """(slots, pumps): which of a station's pumps run, so that none starts too often."""
-        milp, limits, linear = self.milp, self.limits, self.reference.linear
-        states = self._variables_after(limits.running, len(limits.whole), 0, limits.available)
+    def _each_pump(self) -> Affine:
+        """(slots, pumps): which of a station's pumps run, within the limits on switching."""
+        milp, whole, limits = self.milp, self.limits.whole, self.limits.switching
+        states = self._variables_after(limits.running, len(whole), 0, limits.available)
         on = states[1:]
         milp.require(self.count[1:] == (on[:, None] * self.combinations.member).sum())
-        milp.make_binary(on[limits.whole], linear.schedule.run_fraction[limits.whole].round())
+        milp.make_binary(on[whole], self.reference.linear.schedule.run_fraction[whole].round())
         for slot, choices in enumerate(self.choices):
             choices += [on[slot, pump, None] for pump in range(on.shape[1])]
 
-        counted = np.ones((on.shape[0], 1))
-        counted[0] = linear.window.edges[0] > 0  # a run may begin with any pump on
-        starts = milp.positive_part(counted * (on - states[:-1]))
-        each_day = starts.sum_by(limit.day, len(limit.allowance))
-        if limits.cyclic:  # from the day's last slot back to its first
-            first = on[0] if limits.opened is None else 1.0 * limits.opened
-            each_day += milp.positive_part(-on[-1] + first)
-        milp.require(each_day <= limit.allowance)
+        starts = milp.positive_part(on - states[:-1])
+        stops = starts - (on - states[:-1])
+        # A pump that started in the last few slots is still on, and one that stopped is still off.
+        for switches, least, state in (
+            (starts, limits.least_run, on),
+            (stops, limits.least_rest, 1 - on),
+        ):
+            if least > 1:
+                recent = np.tri(len(whole)) - np.tri(len(whole), k=-math.ceil(least))
+                milp.require((switches[None] * recent[..., None]).sum(axis=1) <= state)
+        if limits.starts:
+            self._limit_starts(limits.starts, on, starts)
         return on
+
+    def _limit_starts(self, limit: StartLimit, on: Affine, starts: Affine) -> None:
+        """No pump starts too often in a day. ``on`` and ``starts`` are (slots, pumps)."""
+        counted = np.ones((on.shape[0], 1))
+        counted[0] = self.reference.linear.window.edges[0] > 0  # a run may begin with any pump on
+        each_day = (counted * starts).sum_by(limit.day, len(limit.allowance))
+        if self.limits.cyclic:  # from the day's last slot back to its first
+            first = on[0] if self.limits.opened is None else 1.0 * self.limits.opened
+            each_day += self.milp.positive_part(-on[-1] + first)
+        self.milp.require(each_day <= limit.allowance)
+
+    def _finish_runs_and_rests(self) -> None:
+        """A run or a rest that is under way lasts its least time.
+
+        This is soft, since a pump that lifts no water is in no combination. The orders keep the
+        limit in any case.
+        """
+        least, most = locked_run_fractions(self.limits.switching)
+        locked, running = (most - least < 1).any(axis=1), self.on
+        if running is None:
+            member = self.combinations.member
+            running, least, most = self.count[1:], least @ member.T, most @ member.T
+        for beyond in (least - running, running - most):
+            self.milp.add_cost(
+                LOCKED * self.objective.hard * self.milp.positive_part(beyond[locked])
+            )
 
     def _variables_after(
         self,

@@ -32,7 +32,7 @@ def find_combinations(problem: Problem, predictor: Predictor, economical: Array)
     """The values that u of (11) may take. ``economical`` is each pump's most economical speed."""
     ranges = zip(economical, problem.full_speed, strict=True)
     speeds = [np.unique(np.linspace(least, top, SPEEDS)).tolist() for least, top in ranges]
-    return predictor.stations.combine(speeds)
+    return predictor.stations.combine(speeds, together=problem.peak_rate > 0)
 
 
 @dataclass(frozen=True)

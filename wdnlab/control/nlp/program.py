@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,10 +11,14 @@ import casadi as ca
 import numpy as np
 
 from wdnlab.control import baseline
-from wdnlab.control.mixture import Mixer, Mixture, Option
+from wdnlab.control.mixture import Mixer, Mixture, Option, SlotTables
+from wdnlab.control.mixture_search import MixtureSearch, PumpBounds
 from wdnlab.control.nlp.ipopt import OUT_OF_TIME, Block, Ipopt, Symbol
 from wdnlab.control.nlp.slot import Slot, Terms
 from wdnlab.control.nlp.snapshots import Snapshots
+from wdnlab.control.objective import CLEARANCE
+from wdnlab.control.operating import refill_levels
+from wdnlab.control.peak import Ceiling
 from wdnlab.control.protocol import Plan, Trace
 from wdnlab.control.pumps import running_now, start_slope
 from wdnlab.control.scheduling import Scheduler
@@ -55,7 +60,10 @@ class Solution:
     plan: Mixture
     flows: Array  #: (slots, controls): the mean flows in m³/s
     ruled: Switching  #: what the file's rules are expected to do
+    floor: Array  #: (tanks,): the levels that the first slot is to keep
+    ceiling: Ceiling
     objective: float
+    trace: Trace  #: as this solve left it
     converged: bool
     timed_out: bool  #: whether the time limit cut short this solve, or that of another option
 
@@ -83,9 +91,12 @@ class Program:
         self.problem = problem = scheduler.problem
         self.predictor = predictor = scheduler.predictor
         highest = [[speed] for speed in problem.full_speed] + [[1.0]] * len(problem.valves)
-        combinations = predictor.stations.combine(highest, MOST_COMBINATIONS)
+        combinations = predictor.stations.combine(
+            highest, MOST_COMBINATIONS, together=problem.peak_rate > 0
+        )
         self.mixer = Mixer(problem, predictor, combinations, scheduler.resting, continuous=True)
         self.slot = Slot(self.mixer, floor, scheduler.unit)
+        self.search, self.cost_weight = MixtureSearch(self.mixer, floor), cost_weight
         # At a negative price it would pay to pump into a full tank, so spilling must cost more.
         # Lifting a m³ by a metre takes less than 0.01 kWh at any likely efficiency.
         lift = problem.history.pump_head.max(initial=50.0)
@@ -103,7 +114,7 @@ class Program:
         free: bool = False,
         anchor: Mixture | None = None,
     ) -> Solution:
-        """Solve a window once for each of ``Mixer.options``, and keep the best.
+        """Solve a window for each choice that ``MixtureSearch`` tries, and keep the best.
 
         Args:
             state: What was measured.
@@ -123,44 +134,52 @@ class Program:
         levels[0] = first
         guess = replace(guess, path=Trajectory(edges, levels))
 
-        found, failure, timed_out = [], SolveError(), False
-        for option in self.mixer.options(window, anchor or guess):
+        tabulate = functools.cache(functools.partial(self.mixer.tabulate, window))
+        statuses = []
+
+        def solve(option: Option, pump_bounds: PumpBounds) -> Solution:
             start = guess if anchor else option.plan
             try:
-                solution = self._solve(solver, window, option, start, free, deadline, trace)
-                found.append((solution, dict(trace)))
-            except SolveError as error:
-                failure = error
-            timed_out |= trace.get("status") == OUT_OF_TIME
-        if not found:
-            raise failure
-        solution, its_trace = min(found, key=lambda pair: pair[0].objective)
-        trace.update(its_trace)
-        return replace(solution, timed_out=timed_out)
+                return self._solve(
+                    solver, tabulate(option), pump_bounds, start, free, deadline, trace
+                )
+            finally:
+                statuses.append(trace.get("status"))
+
+        solution = self.search.best(window, anchor or guess, solve, self.cost_weight, free=free)
+        trace.update(solution.trace)
+        return replace(solution, timed_out=OUT_OF_TIME in statuses)
 
     def _solve(
         self,
         solver: Ipopt,
-        window: Window,
-        option: Option,
+        tables: SlotTables,
+        pump_bounds: PumpBounds,
         guess: Mixture,
         free: bool,
         deadline: float,
         trace: dict[str, Any],
     ) -> Solution:
         problem, mixer, slot, storage = self.problem, self.mixer, self.slot, self.predictor.storage
-        tables = mixer.tabulate(window, option)
+        window, option = tables.window, tables.option
         snapshots = Snapshots(mixer, tables)
         data, most_spill = slot.fixed_data(tables, snapshots)
         data["spill_price"] -= data["price"].min(initial=0) * self._spill_energy
+        data["bottom"] = self._least_levels(window.edges, free)
         schedule, levels = mixer.schedule(guess), guess.path.levels
         running = running_now(window.state, problem.pumps)
         data["start_slope"] = start_slope(schedule.run_fraction, running)
 
         first, slowest = slot.warm_start(snapshots, guess)
-        low, high = self._bounds(
-            window, snapshots, slowest, most_spill, None if free else levels[0]
+        most_shares = pump_bounds.most_shares(
+            mixer.combinations, data["runs"] > 0, tables.table.works
         )
+        highest = np.append(pump_bounds.ceiling.top_speed, np.ones(len(problem.valves)))
+        settings = slowest, highest[self.predictor.adjustable]
+        # NaN leaves a level free. That of a tank which is shut as empty would only wander.
+        shut = tables.table.given.empty[:, 0]
+        first_levels = np.where(shut, storage.bottom + CLEARANCE, np.nan) if free else levels[0]
+        low, high = self._bounds(window, most_shares, settings, most_spill, first_levels)
         miss = levels[-1] - (levels[0] if self.ending.target is None else self.ending.target)
         misses = np.maximum(np.concatenate([miss, -miss]), 0)
         bounds = self._joined(low, np.zeros(len(misses))), self._joined(high, misses + np.inf)
@@ -204,34 +223,56 @@ class Program:
         setting[:, self.predictor.adjustable] = read(point, "settings")
         plan = Mixture(Trajectory(window.edges, levels_at(point)), read(point, "shares"), setting)
         flows = read(point, "flows") * slot.unit
-        return Solution(plan, flows, option.ruled, result.objective, result.converged, False)
+        floor = np.max([slot.floor, data["bottom"][0], option.band[0, 0]], axis=0)
+        return Solution(
+            plan=plan,
+            flows=flows,
+            ruled=option.ruled,
+            floor=np.minimum(floor, plan.path.levels[1]),
+            ceiling=pump_bounds.ceiling,
+            objective=result.objective,
+            trace=dict(trace),
+            converged=result.converged,
+            timed_out=False,
+        )
+
+    def _least_levels(self, edges: Array, free: bool) -> Array:
+        """(slots, tanks): each tank's bottom, or the level to which it must refill by a slot's end.
+
+        A window that does not begin at the measured levels has no part in the run's end.
+        """
+        storage, refilled = self.predictor.storage, refill_levels(self.problem, edges)
+        aim = np.minimum(storage.level(refilled.clip(0)) + CLEARANCE, storage.top - CLEARANCE / 2)
+        return np.where(np.isfinite(refilled) & (not free), aim, storage.bottom)
 
     def _bounds(
         self,
         window: Window,
-        snapshots: Snapshots,
-        slowest: Array,
+        most_shares: Array,
+        settings: tuple[Array, Array],
         most_spill: Array,
-        first_levels: Array | None,
+        first_levels: Array,
     ) -> tuple[Array, Array]:
         """(22f), (22g), and what is known of the window's start, each as (slots, variables)."""
         v, predictor = self.slot.variables, self.predictor
+        slowest, highest = settings
         is_pump = predictor.adjustable < len(self.problem.pumps)
         least = np.where(
             is_pump, np.maximum(slowest, baseline.LEAST_SPEED), baseline.LEAST_OPENNESS
         )
+        least = np.minimum(least, highest)
         positive = ["shares", "worst", "lack", "spill", "below", "dry", "out_of_band"]
         low = v.pack(window.slots, -np.inf, settings=least, **dict.fromkeys(positive, 0))
         high = v.pack(
             window.slots,
             np.inf,
-            shares=np.where(snapshots.works[:, 1:], np.inf, 0),
-            settings=self.mixer.highest[predictor.adjustable],
+            shares=most_shares,
+            settings=highest,
             levels=predictor.storage.top,
             spill=most_spill,
         )
-        if first_levels is not None:
-            low[0, v.parts["start"]] = high[0, v.parts["start"]] = first_levels
+        low[0, v.parts["start"]] = np.nan_to_num(first_levels, nan=-np.inf)
+        high[0, v.parts["start"]] = np.nan_to_num(first_levels, nan=np.inf)
         if (measured := window.state.flows) and self.ending.target is not None:
             flows = [measured[name] / self.slot.unit for name in predictor.controls]
             low[0, v.parts["last_flows"]] = high[0, v.parts["last_flows"]] = flows
@@ -240,8 +281,9 @@ class Program:
     def plan(self, state: State, solution: Solution, trace: Trace) -> Plan:
         """Hand the first slot's mean flows to the on/off layer."""
         schedule, path = self.mixer.schedule(solution.plan), solution.plan.path
-        floor = np.minimum(path.levels[1], self.slot.floor)
-        delivery = self.scheduler.follow(state, schedule, solution.flows, floor)
+        delivery = self.scheduler.follow(
+            state, schedule, solution.flows, solution.floor, solution.ceiling
+        )
         depths = self.predictor.storage.depth(path.levels)[0]
         plan = replace(
             delivery.plan(schedule, path.time, depths, trace), converged=solution.converged

@@ -45,7 +45,7 @@ class Terms:
     money: Symbol  #: the cost of pumping
     levels: Symbol  #: at the slot's end, in metres
     below: Symbol  #: ξ: the metres by which each tank ends below its floor
-    dry: Symbol  #: and below its bottom
+    dry: Symbol  #: and below its bottom, or the level to which it must refill
     flow_change: Symbol  #: Δu, of each control's mean flow in m³/s
     starts: Symbol  #: what stands in for each pump's starts: see ``pumps.start_slope``
     lack: Symbol  #: ζ: the metres of pressure lacking at the worst junction, as a mean over time
@@ -105,6 +105,7 @@ class Slot:
             runs=combinations * pumps,
             start_slope=pumps,
             theta=1,
+            bottom=tanks,
             relief=tanks * tanks,
             drift=tanks,
             spill_price=tanks,
@@ -138,7 +139,7 @@ class Slot:
         trigger_levels = ca.vertcat(*(v["levels"][tank] for tank in self.triggers), ca.SX(0, 1))
         positive = ca.vertcat(
             v["levels"] + v["below"] - self.floor,  # (22f)
-            v["levels"] + v["dry"] - self.predictor.storage.bottom,
+            v["levels"] + v["dry"] - data["bottom"],
             trigger_levels + v["out_of_band"] - data["lowest"],
             data["highest"] + v["out_of_band"] - trigger_levels,
             *self._pressure_limits(weights),

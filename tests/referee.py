@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import re
 import tempfile
 from pathlib import Path
 
@@ -78,6 +79,18 @@ def snapshot(text):
             "flow": {name: en.get("linkvalue", i, FLOW) * en.flow for name, i in en.links.items()},
             "power": {name: en.get("linkvalue", i, ENERGY) for name, i in en.pumps.items()},
         }
+
+
+def energy_report(text):
+    """The last two lines of EPANET's own energy report, by their names."""
+    from wntr.epanet.toolkit import runepanet
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder) / f"plain.{ending}" for ending in ("inp", "rpt", "bin")]
+        paths[0].write_text(text.replace("[END]", "") + "\n[REPORT]\nEnergy Yes\n[END]\n")
+        runepanet(*map(str, paths))
+        found = re.findall(r"(Demand Charge|Total Cost): +(\S+)", paths[1].read_text())
+    return {name: float(value) for name, value in found}
 
 
 def replay(text):

@@ -183,7 +183,7 @@ def test_damaged_copies_load_or_are_refused():
         (ODD["undefined default pattern"], "ignored", "missing is not defined"),
         (ODD["forty words"], "ignored", "Pattern day has more than 39"),
         (ODD["pipe control"], "found", "act under every controller: P1"),
-        (adding("[ENERGY]\nDemand Charge 10"), "ignored", "demand charge"),
+        (adding("[ENERGY]\nDemand Charge 10"), "assumed", "makes 300 for 30 days"),
         (adding("[OPTIONS]\nPressure PSI"), "ignored", "Pressure PSI"),
         (TOWN[: TOWN.index("[COORD")], "found", "no coordinates"),
         (changed("J3 3 0\n", ""), "found", "without coordinates: J3"),

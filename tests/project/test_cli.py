@@ -45,7 +45,8 @@ def test_every_option_reaches_the_run_in_the_files_units(wdnlab, tmp_path):
     rules, run, best = open_study("out.wdnlab").runs
     scenario, psi = run.scenario, 0.70344
     assert (status, rules.controller, best.controller) == (0, "rules", "optimum")
-    assert {"horizon": 3, "max_starts": 2, "cost_weight": 2}.items() <= run.settings.items()
+    assert {"horizon": 3, "cost_weight": 2}.items() <= run.settings.items()
+    assert run.scenario.max_starts == 2
     assert (scenario.step, scenario.drive("9"), scenario.demand_scale) == (1800, "fixed", 0.5)
     assert scenario.demand_pattern.values[:2] == (1, 2)
     limits = run.safety["8"], scenario.min_pressure, scenario.junction_pressure["3"]

@@ -113,7 +113,8 @@ def test_what_is_typed_is_in_the_units_shown(user):
     assert user.value("Safety level of tank 3") == 3.6576
     user.do("Safety level of tank 3", None)
     rules = user.session.runs[0]
-    assert user.value("Safety level of tank 3") == pytest.approx(rules.levels["3"].min(), abs=1e-3)
+    week = wdnlab.simulate(rules.scenario.replace(hours=168), wdnlab.Rules())
+    assert user.value("Safety level of tank 3") == pytest.approx(week.levels["3"].min(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

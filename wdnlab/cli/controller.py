@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any
 
 from wdnlab.cli.console import AddOption, add_pairs, number
-from wdnlab.control import CONTROLLERS, Controller, Rules
+from wdnlab.control import CONTROLLERS, Controller
 from wdnlab.errors import InputError
 
 
@@ -15,7 +15,6 @@ def add_controller_options(add: AddOption) -> None:
     """Declare the options."""
     add("--controller", default="gp", metavar="NAME", help=f"{', '.join(CONTROLLERS)} (default gp)")
     add("--horizon", type=int, metavar="STEPS", help="how far the controller looks ahead")
-    add("--max-starts", type=int, metavar="N", help="the most starts of a pump in a day")
     add_pairs(add, "--set", "KEY=VALUE", "any setting of the controller")
 
 
@@ -30,8 +29,6 @@ def chosen_controller(args: argparse.Namespace) -> Controller:
     given = {key.replace("-", "_"): text for key, text in args.set}
     if args.horizon is not None and "horizon" in defaults:
         given["horizon"] = str(args.horizon)
-    if args.max_starts is not None and kind is not Rules:
-        given["max_starts"] = str(args.max_starts)
     for key in given:
         if key not in defaults:
             choices = f"Its settings are: {', '.join(defaults)}." if defaults else "It has none."

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from wdnlab.study.caveats import judge
 from wdnlab.study.compare import compare, tabulate
+from wdnlab.study.origins import explain_limits
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.settle import Settlement
 from wdnlab.study.summary import share_caught
+from wdnlab.study.timetable import for_reading, remarks
 
 
 def as_text(runs: Sequence[Run], best: Run | None, lasting: Settlement | None) -> str:
@@ -50,3 +53,25 @@ def as_json(rules: Run, run: Run, best: Run | None, lasting: Settlement | None) 
             for day in days
         ]
     return figures
+
+
+def extras_as_text(run: Run, args: argparse.Namespace) -> Iterator[str]:
+    """The paragraphs that ``--show-limits`` and ``--timetable`` ask for."""
+    network = run.scenario.network
+    if args.show_limits:
+        yield "\n".join(explain_limits(run, network.units)) or "This network has no limits."
+    if args.timetable:
+        yield f"The timetable of {run.label}"
+        if len(table := run.timetable):
+            yield for_reading(table).to_string(index=False)
+        yield from remarks(network, table)
+
+
+def extras_as_json(run: Run, args: argparse.Namespace) -> dict[str, Any]:
+    """The keys that the same options add."""
+    extras: dict[str, Any] = {}
+    if args.show_limits:
+        extras["limits"] = explain_limits(run, run.scenario.network.units)
+    if args.timetable:
+        extras["timetable"] = run.timetable.to_dict("records")
+    return extras

@@ -1,13 +1,14 @@
-"""The options of ``wdnlab run`` that change the scenario."""
+"""The options that change the scenario."""
 
 from __future__ import annotations
 
 import argparse
 
-from wdnlab.cli.console import AddOption, add_pairs, number
+from wdnlab.cli.console import AddOption, add_pairs, number, tell
 from wdnlab.cli.tariff import add_tariff_options, chosen_tariff
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.tables import read_demand_pattern
+from wdnlab.study.load_report import report
 
 
 def add_scenario_options(add: AddOption) -> None:
@@ -21,6 +22,13 @@ def add_scenario_options(add: AddOption) -> None:
     add("--demand-pattern", metavar="FILE", help="multipliers in place of the file's patterns")
     add("--demand-error", type=float, metavar="E", help="forecast error, such as 0.1 (default 0)")
     add("--seed", type=int, metavar="N", help="seeds the forecast error (default 0)")
+    charge = "the price of each kW of the peak, for 30 days (default: the file's)"
+    add("--demand-charge", type=float, metavar="PRICE", help=charge)
+    add("--min-run", type=float, metavar="MINUTES", help="a pump's least run time (default 10)")
+    add("--min-rest", type=float, metavar="MINUTES", help="a pump's least rest time (default 10)")
+    add("--max-starts", type=int, metavar="N", help="the most starts of a pump in a day")
+    add("--whole-steps", action="store_true", help="switch pumps only as a control step begins")
+    add("--refill", action="store_true", help="end with each tank at least as full as it began")
     for flag, form, about in (
         ("--safety", "TANK=LEVEL", "a safety level above the tank's floor, in the file's m or ft"),
         ("--pressure", "JUNCTION=VALUE", "a junction's own pressure limit, in m or psi"),
@@ -47,9 +55,23 @@ def chosen_scenario(scenario: Scenario, args: argparse.Namespace) -> Scenario:
         "demand_scale": args.demand_scale,
         "demand_error": args.demand_error,
         "seed": args.seed,
+        "demand_charge": args.demand_charge,
+        "min_run_minutes": args.min_run,
+        "min_rest_minutes": args.min_rest,
+        "max_starts": args.max_starts,
+        "whole_steps": args.whole_steps,
+        "refill": args.refill,
     }
     if args.min_pressure is not None:
         changes["min_pressure"] = args.min_pressure * pressure
     if args.demand_pattern is not None:
         changes["demand_pattern"] = read_demand_pattern(args.demand_pattern)
     return scenario.replace(**{key: value for key, value in changes.items() if value is not None})
+
+
+def tell_notes(loaded: Scenario, scenario: Scenario) -> None:
+    """Say what was assumed or ignored in the file, unless an option has overruled it."""
+    overridden = set(report(loaded, ())) - set(report(scenario, ()))
+    for note in scenario.notes:
+        if note.kind != "found" and note not in overridden:
+            tell(f"{note.kind}: {note.text}")

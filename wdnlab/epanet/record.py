@@ -93,6 +93,11 @@ class Record:
         running = self.power > RUNNING
         return running & ~np.concatenate([running[:1], running[:-1]])
 
+    @property
+    def peak_kw(self) -> float:
+        """The highest power of all pumps together, in any of EPANET's steps."""
+        return float(self.power.sum(axis=1).max(initial=0.0))
+
     def total(self, flow: Array) -> Array:
         """The m³ over the whole run of a flow in m³/s, with or without an axis of elements."""
         return np.asarray(np.diff(self.time) @ flow)

@@ -12,7 +12,7 @@ from wdnlab.network.edits import remove_rules, scenario_text, with_rules
 from wdnlab.network.elements import Times, Valve
 from wdnlab.network.inp import Inp, hours, starts
 from wdnlab.network.network import Network
-from wdnlab.network.scenario import Scenario
+from wdnlab.network.scenario import BILLING_DAYS, Scenario
 from wdnlab.network.triggers import action_word
 from wdnlab.network.units import Array
 
@@ -76,6 +76,9 @@ def schedule_text(scenario: Scenario, record: Record) -> str:
     elif record.water is None:  # release 1 ran the rules with the file's own time steps
         inp = Inp(network.text)
     inp.set("TIMES", "Duration", hours(min(int(record.time[-1]), scenario.duration)))
+    if scenario.demand_charge is not None:  # EPANET's is for one day
+        inp.edit("ENERGY", lambda row: None if starts(row, "DEMA") else row)
+        inp.add("ENERGY", [["Demand", "Charge", scenario.demand_charge / BILLING_DAYS]])
     held = {p.id: record.speed[:, i] for i, p in enumerate(network.pumps) if record.held[i]}
     remove_rules(inp, {*held, *(action.link for _, action in record.companions)})
     for time, action in record.companions:

@@ -167,6 +167,10 @@ class Scenario:
             return self.network.daily_peak_price * BILLING_DAYS
         return float(self.demand_charge)
 
+    def peak_cost(self, peak_kw: float, hours: float) -> float:
+        """The share of a month's demand charge on this peak that falls on so many hours."""
+        return self.peak_price * peak_kw * hours / (24 * BILLING_DAYS)
+
     def _check_run(self) -> None:
         check_range("The run length", self.hours, 1 / 12, MAX_HOURS, Unit("h", 1))
         if self.duration % 300:

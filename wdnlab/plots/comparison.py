@@ -53,8 +53,13 @@ def _savings(page: theme.Page, runs: Sequence[Run], across: theme.Span, down: th
         return
     rows = list(range(len(splits)))
     names = [theme.text(run.label[:20]) for run, _ in splits]
+    parts = [("Timing", ""), ("Energy", "/")]
+    title = "Timing (solid) and energy (hatched)"
+    if any(split[2] for _, split in splits):
+        parts.append(("Peak", "."))
+        title = "Timing (solid), energy (hatched), peak (dotted)"
     panel = page.panel(
-        "Timing (solid) and energy (hatched)",
+        title,
         f"Saving per m³ against {theme.text(runs[0].label)} (%)",
         across=across,
         down=down,
@@ -62,7 +67,7 @@ def _savings(page: theme.Page, runs: Sequence[Run], across: theme.Span, down: th
         y={"tickvals": rows, "ticktext": names, "autorange": "reversed", "showgrid": False},
     )
     colours = [theme.colour(run.controller) for run, _ in splits]
-    for part, (name, pattern) in enumerate((("Timing", ""), ("Energy", "/"))):
+    for part, (name, pattern) in enumerate(parts):
         panel.add(
             "bar",
             x=[100 * split[part] for _, split in splits],

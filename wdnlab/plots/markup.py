@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from wdnlab.network.scenario import Note
+from wdnlab.study.run import Run
+from wdnlab.study.timetable import for_reading, remarks
 
 
 def tag(name: str, text: object, style: str = "") -> str:
@@ -33,6 +35,18 @@ def caveats(sentences: Sequence[str]) -> str:
     items = "".join(tag("li", sentence) for sentence in sentences)
     box = '<div class="wdn-caveats" role="note" tabindex="0">'
     return f"{box}{tag('b', title)}<ul>{items}</ul></div>"
+
+
+def timetable(run: Run) -> str:
+    """A run's timetable, with a table for each pump that runs."""
+    periods = run.timetable
+    sections = [
+        f"<section>{tag('h3', f'Pump {pump}')}"
+        f"{table(list(rows.columns[1:]), rows.iloc[:, 1:].to_numpy().tolist())}</section>"
+        for pump, rows in for_reading(periods).groupby("Pump", sort=False)
+    ]
+    said = "".join(tag("p", sentence) for sentence in remarks(run.scenario.network, periods))
+    return f'{said}<div class="wdn-timetable">{"".join(sections)}</div>'
 
 
 def load_report(notes: Sequence[Note]) -> str:

@@ -13,6 +13,7 @@ from wdnlab.plots import comparison, markup, network_map, operation, solvers, th
 from wdnlab.plots.markup import tag
 from wdnlab.plots.tiles import tiles
 from wdnlab.study.compare import as_html, compare
+from wdnlab.study.operating import start_limit
 from wdnlab.study.run import Run
 from wdnlab.study.settle import Settlement
 
@@ -59,13 +60,29 @@ def _sections(
     for i in range(max(len(pumps), len(tanks))):
         chosen = (pages[i] if i < len(pages) else () for pages in (pumps, tanks))
         yield _embed(operation.figure(pair, units, None, *chosen))
+    if network.pumps:
+        yield tag("h2", f"The timetable of {run.label}") + markup.timetable(run)
     yield tag("h2", "The network at the start") + _embed(network_map.figure(run, 0, units))
     if run.decisions and solvers.kind(run, 0):
         yield tag("h2", "The solver's first step") + tag("p", solvers.caption(run, 0))
         yield _embed(solvers.figure(run, 0, units))
     if run.settings:
         yield tag("h2", "Settings") + markup.table(["", run.label], run.settings.items())
+    if network.pumps:
+        yield tag("h2", "Operating limits") + markup.table(["", run.label], _limits(run))
     yield tag("h2", "Load report") + markup.load_report(run.scenario.notes)
+
+
+def _limits(run: Run) -> list[tuple[str, object]]:
+    scenario = run.scenario
+    return [
+        ("Least run time", f"{scenario.min_run_minutes:g} min"),
+        ("Least rest time", f"{scenario.min_rest_minutes:g} min"),
+        ("Most starts a day", start_limit(run) or "no limit"),
+        ("Whole steps only", "yes" if scenario.whole_steps else "no"),
+        ("Refill the tanks", "yes" if scenario.refill else "no"),
+        ("Demand charge, a kW for 30 days", f"{scenario.peak_price:g}"),
+    ]
 
 
 def _embed(figure: go.Figure) -> str:

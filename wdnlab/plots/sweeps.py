@@ -11,14 +11,15 @@ import plotly.graph_objects as go
 
 from wdnlab.network.units import Units
 from wdnlab.plots import theme
-from wdnlab.study.compare import SAVING
+from wdnlab.study.compare import BILL_PER_M3, RARE, SAVING
 from wdnlab.study.sweep import Point, Sweep, describe, value_text
 
 
 def measures(sweep: Sweep, units: Units) -> list[str]:
     """The scores that can be drawn."""
     finished = next((point for point in sweep.points if not point.error), None)
-    return list(finished.scores(units)) if finished else []
+    names = finished.scores(units) if finished else {}
+    return [name for name in names if name not in RARE or name in sweep.table]
 
 
 def words(name: str) -> str:
@@ -127,13 +128,15 @@ def _pareto(
 ) -> None:
     names = next(filter(None, table))
     safety, smoothness = (next(name for name in names if term in name) for term in ("Γ₁", "Γ₂"))
-    cost, unsafe, rough = (
+    cost, bill, unsafe, rough = (
         np.array([row.get(name, math.nan) for row in table])
-        for name in ("Cost per m³", safety, smoothness)
+        for name in ("Cost per m³", BILL_PER_M3, safety, smoothness)
     )
+    charged = np.isfinite(bill)
+    cost = np.where(charged, bill, cost)
     panel = page.panel(
         "Pareto front ◆ and beaten points ●",
-        "Cost per m³",
+        BILL_PER_M3 if charged.any() else "Cost per m³",
         smoothness,
         across=(0.56, 1),
         x={"nticks": 5},

@@ -9,6 +9,7 @@ from wdnlab.network.units import Units
 from wdnlab.plots.markup import tag
 from wdnlab.plots.theme import number
 from wdnlab.study.caveats import Verdict, judge
+from wdnlab.study.operating import SHORT_NAMES
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.summary import PRESSURE_TOLERANCE, share_caught, split_saving
@@ -24,25 +25,33 @@ def tiles(runs: Sequence[Run], units: Units, optimum: Run | None = None) -> str:
             value = scores[key]
             if key == "min_pressure_m" and scores["hours_cut_off"]:
                 return "cut off"
+            if value is None:
+                return number(None)
             if isinstance(value, int):
                 return f"{value:,}{after}"
-            return number(value if value is None else value / size) + after
+            return number(value / size) + after
 
         below = f"{runs[0].label}: {shown(base, '')}" if len(runs) > 1 else runs[0].label
         return _tile(label, shown(card, f" {unit}").strip(), below, "wdn-bad" * bad)
 
     low = card["pressure_shortfall_m"] > PRESSURE_TOLERANCE or card["hours_cut_off"] > 0
     low = low or (card["min_pressure_m"] or 0) < 0
+    broken = card["broken_limits"] if runs[-1].controller != "rules" else {}
     verdict = judge(runs[0], runs[-1], units)
     parts = [
         _saving(runs[0], runs[-1], optimum, verdict) if len(runs) > 1 else "",
-        tile("Cost per m³", "cost_per_m3"),
+        tile("Bill per m³" if runs[-1].scenario.peak_price else "Cost per m³", "bill_per_m3"),
         tile("Energy", "energy_kwh", "kWh"),
+        tile("Peak", "peak_kw", "kW"),
         tile("Storage change", "stored_change_m3", "m³"),
         tile("Below safety", "hours_below_safety", "h", bad=card["hours_below_safety"] > 0),
         tile("Lowest pressure", "min_pressure_m", pressure.label, pressure.size, low),
-        tile("Pump starts", "pump_starts"),
+        tile("Pump starts", "pump_starts", bad="max_starts" in broken),
+        tile("Shortest run", "shortest_run_minutes", "min", bad="min_run_minutes" in broken),
     ]
+    if broken:
+        names = ", ".join(SHORT_NAMES[limit] for limit in broken)
+        parts.append(_tile("Limits broken", str(len(broken)), names, "wdn-bad"))
     if handed_back := card["fallback_steps"]:
         steps = f"of {len(runs[-1].decisions)} steps"
         parts.append(_tile("Handed back", str(handed_back), steps, "wdn-bad"))
@@ -57,6 +66,7 @@ def _saving(baseline: Run, run: Run, optimum: Run | None, verdict: Verdict) -> s
     if verdict.meaningless:
         return _tile("Saving per m³", "meaningless", f"see the {caveats}", "wdn-lead wdn-doubt")
     below = f"timing {split[0]:z.1%} · energy {split[1]:z.1%}"
+    below += f" · peak {split[2]:z.1%}" * (run.scenario.peak_price > 0)
     label = "Saving per m³"
     if optimum and (caught := share_caught(baseline, run, optimum)) is not None:
         label += f" · {caught:z.0%} of the possible"

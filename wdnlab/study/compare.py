@@ -17,6 +17,7 @@ from wdnlab.network.profile import Profile
 from wdnlab.network.scenario import Burst, Outage, Scenario, Trigger
 from wdnlab.network.units import FLOW_UNITS, Units
 from wdnlab.study.caveats import Verdict, judge
+from wdnlab.study.operating import SHORT_NAMES, broken_limits
 from wdnlab.study.origins import explain_limits
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
@@ -37,8 +38,12 @@ UNUSUAL_WATER = {
     "Spill (m³)": ("spill_m3", 0.0),
     "Imbalance (m³)": ("imbalance_m3", 0.003),
 }
+LIMITS_BROKEN, SHORTEST_RUN, BILL_PER_M3 = "Limits broken", "Shortest run (min)", "Bill per m³"
+#: Rows that only a run with a demand charge has → their keys in the scorecard.
+CHARGED = {"Demand charge": "demand_charge", "Bill": "bill", BILL_PER_M3: "bill_per_m3"}
+FROM_THE_PEAK = "Saving from the peak (%)"
 #: Rows that most runs have nothing in, and that a table then leaves out.
-RARE = (*UNUSUAL_WATER, CUT_OFF_TIME)
+RARE = (*UNUSUAL_WATER, CUT_OFF_TIME, *CHARGED, FROM_THE_PEAK)
 #: A table has a row for each source, up to this many of the largest.
 MAX_SOURCES = 12
 
@@ -139,9 +144,12 @@ def tabulate(
     for label, column in columns.items():
         if column[CUT_OFF_TIME]:
             text.loc[_pressure_row(units), label] = "cut off"
+    for label, run in zip(labels, runs, strict=True):
+        broken = [SHORT_NAMES[limit] for limit in broken_limits(run)]
+        text.loc[LIMITS_BROKEN, label] = ", ".join(broken) or "none"
     unused = [row for row in RARE if not (table.loc[row].abs() > 0).any()]
     if len(runs) == 1:
-        unused += [row for row in rows if text.loc[row, labels[0]] == "–"]
+        unused += [row for row in rows if text.loc[row, labels[0]] == "–" and row != SHORTEST_RUN]
     found = verdicts or [judge(baseline, baseline, units)]
     return Comparison(
         table=table.drop(index=unused),
@@ -179,12 +187,14 @@ def scores(
 ) -> dict[str, float]:
     """A run's column of the scorecard, by labelled measure. With no baseline it has no saving."""
     card, length, flow, pressure = scorecard(run), units.length, units.flow, units.pressure
-    timing, energy = (baseline and split_saving(baseline, run)) or (None, None)
+    timing, energy, peak = (baseline and split_saving(baseline, run)) or (None, None, None)
+    charged = run.scenario.peak_price > 0
     lowest = None if card["hours_cut_off"] else card["min_pressure_m"]
     rows: list[Row] = [
         (SAVING, saving(baseline, run) if baseline else None, 0.01),
         ("Saving from timing (%)", timing, 0.01),
         ("Saving from energy (%)", energy, 0.01),
+        (FROM_THE_PEAK, peak or None, 0.01),
     ]
     if optimum:
         caught = share_caught(baseline, run, optimum) if baseline else None
@@ -192,7 +202,9 @@ def scores(
     rows += [
         ("Cost per m³", card["cost_per_m3"], 1),
         ("Cost", card["cost"], 1),
+        *((row, card[key] if charged else None, 1) for row, key in CHARGED.items()),
         ("Energy (kWh)", card["energy_kwh"], 1),
+        ("Peak power (kW)", card["peak_kw"], 1),
         ("Water delivered (m³)", card["demand_m3"], 1),
         ("Change in storage (m³)", card["stored_change_m3"], 1),
         *_water_rows(card),
@@ -200,6 +212,8 @@ def scores(
         ("Time below safety (h)", card["hours_below_safety"], 1),
         (_pressure_row(units), lowest, pressure.size),
         ("Pump starts", card["pump_starts"], 1),
+        (SHORTEST_RUN, card["shortest_run_minutes"], 1),
+        (LIMITS_BROKEN, len(card["broken_limits"]), 1),
         # The third of the paper's objectives, Γ₃, is the cost.
         (f"Safety objective Γ₁ ({length.label}²)", card["safety_objective"], length.size**2),
         (f"Smoothness objective Γ₂ (({flow.label})²)", card["smoothness_objective"], flow.size**2),
@@ -276,6 +290,8 @@ def _describe(setting: str, value: Any, units: Units) -> str:
         case Trigger():
             on, off = (_describe("safety", x, units) for x in (value.on_below, value.off_above))
             return f"tank {value.tank} from {on} to {off}"
+        case bool():
+            return "yes" if value else "no"
         case float() | int() if unit:
             return f"{value / unit.size:.4g} {unit.label}"
         case float():
@@ -291,7 +307,7 @@ def formatted(row: pd.Series[float]) -> pd.Series[str]:
     elif not largest >= 1e-6 or (row.dropna() % 1 == 0).all():
         decimals = 0
     else:
-        figures = 4 if str(row.name).startswith("Cost") else 3
+        figures = 4 if str(row.name).startswith(("Cost", "Bill", "Demand charge")) else 3
         decimals = min(
             max(figures - 1 - math.floor(math.log10(largest)), 0), 6 if figures == 4 else 2
         )

@@ -18,7 +18,8 @@ from wdnlab.study.run import Run
 class Period:
     """What a run cost between two times, and the m³ that it delivered and put into storage."""
 
-    cost: float
+    cost: float  #: of energy
+    bill: float  #: with the period's share of the demand charge on the whole run's peak
     demand: float
     stored: float
 
@@ -29,7 +30,8 @@ class Period:
         seconds = np.diff(np.clip(record.time, start, end))
         before, after = record.at(record.volume, np.array([start, end])).sum(axis=1)
         cost = seconds @ (record.power * record.price).sum(axis=1) / HOUR
-        return cls(float(cost), float(seconds @ record.demand), float(after - before))
+        bill = cost + run.scenario.peak_cost(record.peak_kw, seconds.sum() / HOUR)
+        return cls(float(cost), float(bill), float(seconds @ record.demand), float(after - before))
 
     @property
     def cost_per_m3(self) -> float | None:
@@ -37,10 +39,15 @@ class Period:
         supplied = self.demand + self.stored
         return self.cost / supplied if supplied >= 1 else None
 
+    @property
+    def bill_per_m3(self) -> float | None:
+        """The same for the bill."""
+        return None if self.cost_per_m3 is None else self.bill / (self.demand + self.stored)
+
 
 def saving_between(baseline: Run, run: Run, start: float, end: float) -> float | None:
-    """The fraction saved on the cost of a m³ between two times in seconds."""
-    before, after = (Period.of(each, start, end).cost_per_m3 for each in (baseline, run))
+    """The fraction saved on the bill for a m³ between two times in seconds."""
+    before, after = (Period.of(each, start, end).bill_per_m3 for each in (baseline, run))
     return None if not before or after is None else (before - after) / abs(before)
 
 

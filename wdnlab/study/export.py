@@ -25,8 +25,13 @@ from wdnlab.study.compare import choose_units, distinct_labels
 from wdnlab.study.load import load, load_bytes
 from wdnlab.study.run import Run
 
+#: A file that begins with this is read as UTF-8 by Excel.
+BYTE_ORDER_MARK = "\ufeff"
 
-def to_csv(runs: Run | Sequence[Run], units: Units | str | None = None) -> str:
+
+def to_csv(
+    runs: Run | Sequence[Run], units: Units | str | None = None, *, timetable: bool = False
+) -> str:
     """The time series, with a row for each of EPANET's steps, and one run below another.
 
     Levels are those at ``Hour``; the other figures hold for ``Duration``. A run's last row has
@@ -35,10 +40,13 @@ def to_csv(runs: Run | Sequence[Run], units: Units | str | None = None) -> str:
     Args:
         runs: A run, or a list of runs.
         units: The unit system, as in ``compare``.
+        timetable: Give each run's ``timetable`` in place of its time series.
     """
     runs = [runs] if isinstance(runs, Run) else list(runs)
     if not runs or not all(isinstance(run, Run) for run in runs):
         raise InputError("to_csv takes a run, or a list of runs.")
+    if timetable:
+        return _timetables(runs)
     series = [_series(run, choose_units(units, runs[0])) for run in runs]
     names = list(dict.fromkeys(name for columns in series for name in columns))
     out = io.StringIO()
@@ -52,6 +60,21 @@ def to_csv(runs: Run | Sequence[Run], units: Units | str | None = None) -> str:
     return out.getvalue()
 
 
+def _timetables(runs: Sequence[Run]) -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(
+        ["Run", "Pump", "Day", "On", "Off day", "Off", "Minutes", "Speed", "Start hour", "End hour"]
+    )
+    for label, run in zip(distinct_labels(runs), runs, strict=True):
+        for pump, *clock, minutes, speed, start, end in run.timetable.itertuples(index=False):
+            numbers = (f"{x:.9g}" for x in (round(minutes, 2), speed, start, end))
+            # A plain whole number looks the same whether it is read as a number or as text.
+            name = pump if re.fullmatch(r"[1-9][0-9]{0,8}", pump) else _text(pump)
+            writer.writerow([_text(label), name, *clock, *numbers])
+    return out.getvalue()
+
+
 def _series(run: Run, units: Units) -> dict[str, Array]:
     record, network = run.record, run.scenario.network
     length, flow, pressure = units.length, units.flow, units.pressure
@@ -59,6 +82,7 @@ def _series(run: Run, units: Units) -> dict[str, Array]:
         "Hour": record.time / HOUR,
         "Duration (h)": record.hours,
         "Cost": (record.power * record.price).sum(axis=1) * record.hours,
+        "Total power (kW)": record.power.sum(axis=1),
         f"Demand ({flow.label})": record.demand / flow.size,
         f"Lowest pressure ({pressure.label})": run.as_pressure(record.pressure) / pressure.size,
     }

@@ -87,6 +87,12 @@ def _assumed(scenario: Scenario) -> Iterator[str]:
     patterns = (network.patterns[p.price_pattern] for p in network.pumps if p.price_pattern)
     if not scenario.tariff and all(len(set(pattern)) == 1 for pattern in patterns):
         yield "The file's flat price is kept. Choose another tariff to see pumping move in time."
+    if scenario.demand_charge is None and network.daily_peak_price:
+        yield (
+            f"The file's demand charge of {network.daily_peak_price:g} for each kW of the peak is "
+            f"for one day, as in EPANET. That makes {scenario.peak_price:g} for 30 days. If the "
+            "file means a month, set the demand charge yourself."
+        )
     if all(scenario.drive(pump.id) == "fixed" for pump in network.pumps):
         yield "Pumps have a fixed speed, since an .inp does not say that a drive is variable."
     if constant := [pump.id for pump in network.pumps if len(pump.efficiency) == 1]:
@@ -110,8 +116,6 @@ def _ignored(scenario: Scenario) -> Iterator[str]:
     quality = [row for row in options if starts(row, "QUAL") and len(row) > 1]
     if quality and not starts(quality[-1][1:], "NONE"):
         yield "Water quality: only hydraulics and energy are run."
-    if any(starts(row, "DEMA") and row[-1].strip("0.") for row in inp.rows("ENERGY")):
-        yield "The demand charge on peak power: costs are for energy alone."
     for name in [row[1] for row in options if starts(row, "PATT") and len(row) > 1][-1:]:
         if name not in scenario.network.patterns and name != "1":
             yield f"The default pattern {name} is not defined, so demands without one are constant."

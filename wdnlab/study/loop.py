@@ -23,6 +23,7 @@ from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import HOUR
 from wdnlab.study.limits import Limits, find_limits
+from wdnlab.study.operating import check_refill
 from wdnlab.study.reference import Reference, reference
 from wdnlab.study.run import Decision, Run
 
@@ -69,6 +70,8 @@ def simulate(
     if not isinstance(controller, Controller):
         raise InputError(f"Expected a controller, such as wdnlab.GPMPC(), not {controller!r}.")
     ruled = isinstance(controller, Rules)
+    if not ruled:
+        check_refill(scenario)
     decisions: list[Decision] = []
     failure, fraction = "", 0.0
     with Plant(scenario, steered=not ruled or bool(scenario.outages)) as plant:

@@ -14,6 +14,7 @@ from wdnlab.epanet.record import CUT_OFF, Record
 from wdnlab.epanet.schedule import schedule_text
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.units import HOUR, Array
+from wdnlab.study.timetable import timetable
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,16 @@ class Run:
     def flows(self) -> pd.DataFrame:
         """The flow in every link at the start of each control step."""
         return self._by_step(self.record.map_flow, self.scenario.network.links)
+
+    @property
+    def timetable(self) -> pd.DataFrame:
+        """A row for each period in which a pump runs at one speed, pump by pump.
+
+        The columns are ``pump``; ``day`` and ``on``, the day and the clock time at which it
+        begins; ``off_day`` and ``off``, the same for its end; its length in ``minutes``; the
+        relative ``speed``; and ``start`` and ``end`` in exact hours since the run began.
+        """
+        return timetable(self.scenario.network, self.record)
 
     def as_pressure(self, head: Any) -> Array:
         """Heads above junctions as pressures in metres of water.

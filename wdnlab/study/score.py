@@ -10,6 +10,7 @@ import numpy as np
 from wdnlab.control.protocol import ORIGINS
 from wdnlab.epanet.record import CUT_OFF
 from wdnlab.network.units import Array
+from wdnlab.study.operating import broken_limits, shortest
 from wdnlab.study.run import Run
 
 #: A tank counts as below its safety level when it is lower by more than this, in metres.
@@ -27,6 +28,8 @@ def scorecard(run: Run) -> dict[str, Any]:
     cost = float((energy * record.price).sum())
     demand = float(record.total(record.demand))
     stored = float((record.volume[-1] - record.volume[0]).sum())
+    supplied = demand + stored
+    charge = run.scenario.peak_cost(record.peak_kw, run.hours)
     safety = np.array([run.safety[tank.id] for tank in network.tanks])
     shortfall = safety - record.level
     reached = np.logical_or.accumulate(shortfall <= LEVEL_TOLERANCE, axis=0)
@@ -42,7 +45,11 @@ def scorecard(run: Run) -> dict[str, Any]:
         "hours": run.hours,
         "status": run.status,
         "cost": cost,
-        "cost_per_m3": cost / (demand + stored) if demand + stored > 0 else None,
+        "cost_per_m3": cost / supplied if supplied > 0 else None,
+        "peak_kw": record.peak_kw,
+        "demand_charge": charge,
+        "bill": cost + charge,
+        "bill_per_m3": (cost + charge) / supplied if supplied > 0 else None,
         "energy_kwh": float(energy.sum()),
         "demand_m3": demand,
         "stored_change_m3": stored,
@@ -53,6 +60,9 @@ def scorecard(run: Run) -> dict[str, Any]:
         "min_pressure_m": lowest if math.isfinite(lowest) else None,
         "pressure_shortfall_m": float((limits - pressures).max(initial=0.0)),
         "pump_starts": int(record.started.sum()),
+        "shortest_run_minutes": shortest(run, rest=False),
+        "shortest_rest_minutes": shortest(run, rest=True),
+        "broken_limits": broken_limits(run),
         "safety_objective": float((np.maximum(record.at(shortfall, edges)[1:], 0) ** 2).sum()),
         "smoothness_objective": float((changes**2).sum()),
         "fallback_steps": sum(bool(decision.fallback) for decision in run.decisions),
@@ -74,15 +84,16 @@ def scorecard(run: Run) -> dict[str, Any]:
 
 
 def saving(baseline: Run, run: Run) -> float | None:
-    """The fraction by which a run's cost per m³ supplied is below the baseline's.
+    """The fraction by which a run's bill per m³ supplied is below the baseline's.
 
+    The bill is the cost of energy, and the demand charge if there is one. The result is
     None unless both ran equally long, since costs over different hours cannot be compared.
 
     Args:
         baseline: Usually the run under the rules.
         run: The run to judge.
     """
-    before, after = (scorecard(each)["cost_per_m3"] for each in (baseline, run))
+    before, after = (scorecard(each)["bill_per_m3"] for each in (baseline, run))
     if not before or after is None or abs(baseline.hours - run.hours) > 1e-6:
         return None
     return float((before - after) / abs(before))

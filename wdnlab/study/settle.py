@@ -63,7 +63,7 @@ class Settlement:
 
     @property
     def saving(self) -> float | None:
-        """The fraction saved on the cost of a m³ over those days; None if there is no figure."""
+        """The fraction saved on the bill for a m³ over those days; None if there is no figure."""
         return _saving(self.baseline, self.run, self.counted)
 
     @property
@@ -72,19 +72,21 @@ class Settlement:
         if self.saving is None:
             return None
         before, after = (_period(run, self.counted) for run in (self.baseline, self.run))
-        saved_per_m3 = self.saving * abs(before.cost_per_m3 or 0)
+        saved_per_m3 = self.saving * abs(before.bill_per_m3 or 0)
         return saved_per_m3 * after.demand / len(self.counted) * DAYS_A_YEAR
 
     @cached_property
     def days(self) -> pd.DataFrame:
-        """A row for each day: ``baseline_cost``, ``cost``, the same per m³, and ``saving``."""
+        """A row for each day: both runs' cost, cost per m³ and bill, and the ``saving``."""
         rows = []
         for day in (numbers := range(1, self.counted.stop)):
             alone = range(day, day + 1)
             before, after = (_period(run, alone) for run in (self.baseline, self.run))
             saved = _saving(self.baseline, self.run, alone)
-            rows.append([before.cost, after.cost, before.cost_per_m3, after.cost_per_m3, saved])
-        columns = ["baseline_cost", "cost", "baseline_cost_per_m3", "cost_per_m3", "saving"]
+            costs = [before.cost, after.cost, before.cost_per_m3, after.cost_per_m3]
+            rows.append([*costs, before.bill, after.bill, saved])
+        columns = ["baseline_cost", "cost", "baseline_cost_per_m3", "cost_per_m3"]
+        columns += ["baseline_bill", "bill", "saving"]
         return pd.DataFrame(rows, pd.Index(numbers, name="day"), columns, dtype=float)
 
     @property
@@ -107,10 +109,11 @@ class Settlement:
             return f"No lasting saving can be given for {self.run.label}."
         span = f"days {days[0]} to {days[-1]}" if len(days) > 1 else f"day {days[0]}"
         way = "less" if saved >= 0 else "more"
+        included = " with the demand charge" * (self.run.scenario.peak_price > 0)
         figure = (
             f"Over {span}, {self.run.label} cost {abs(saved):.1%} {way} per m³ than "
-            f"{self.baseline.label}, which is {abs(money):,.0f} a year {way} in the tariff's "
-            "currency."
+            f"{self.baseline.label}{included}, which is {abs(money):,.0f} a year {way} in the "
+            "tariff's currency."
         )
         if self.settled:
             return f"The saving settled after {days[-1]} days. {figure}"
@@ -123,11 +126,17 @@ class Settlement:
         days = self.days.assign(saving=100 * self.days["saving"])
         if self.verdict().meaningless:
             days = days.drop(columns="saving")
+        if self.run.scenario.peak_price:
+            days = days.drop(columns=["baseline_cost_per_m3", "cost_per_m3"])
+        else:
+            days = days.drop(columns=["baseline_bill", "bill"])
         headings = {
             "baseline_cost": f"Cost, {first}",
             "cost": f"Cost, {second}",
             "baseline_cost_per_m3": f"Cost per m³, {first}",
             "cost_per_m3": f"Cost per m³, {second}",
+            "baseline_bill": f"Bill, {first}",
+            "bill": f"Bill, {second}",
             "saving": "Saving per m³ (%)",
         }
         text = days.rename(columns=headings).apply(formatted) if len(days) else days
@@ -152,7 +161,8 @@ def settle(
     """Run a controller and the rules until the daily saving settles, or say that it did not.
 
     Args:
-        scenario: What to run. The runs last at least its ``hours``.
+        scenario: What to run. The runs last at least its ``hours``. Its ``refill`` is left out,
+            because the runs have no set end.
         controller: What drives the pumps.
         max_days: The longest that they may last.
         progress: As for ``simulate``. Its ``fraction`` is the share of ``max_days`` that is done.
@@ -168,7 +178,7 @@ def settle(
     runs_out = timetable is not None and timetable[0] < max_days
     most = max(least, timetable[0] if timetable and runs_out else max_days)
 
-    longest = scenario.replace(hours=24 * most)
+    longest = scenario.replace(hours=24 * most, refill=False)
     baseline = simulate(longest, Rules(), stop=stop)
     last_day = int(baseline.hours // 24)  # EPANET may halt the rules before the end
     checked = 0

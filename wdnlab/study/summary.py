@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from wdnlab.network.scenario import BILLING_DAYS
 from wdnlab.network.units import Units
+from wdnlab.study.operating import broken_limits, limit_name
 from wdnlab.study.run import Run
 from wdnlab.study.score import LEVEL_TOLERANCE, saving, scorecard
 
@@ -12,23 +14,31 @@ from wdnlab.study.score import LEVEL_TOLERANCE, saving, scorecard
 NEGLIGIBLE = 0.0005
 #: A pressure limit counts as broken by more than this, in metres.
 PRESSURE_TOLERANCE = 0.05
+#: Two peaks within this share of each other are the same.
+SAME_PEAK = 0.01
+#: A peak that rises by this share is worth a mention, even if nothing is charged for it.
+MARKED_RISE = 0.1
 
 
-def split_saving(baseline: Run, run: Run) -> tuple[float, float] | None:
-    """The parts of the saving due to timing and to energy, which add up to it.
+def split_saving(baseline: Run, run: Run) -> tuple[float, float, float] | None:
+    """The parts of the saving due to timing, to energy and to the peak, which add up to it.
 
     Cost per m³ is the price paid p, per kWh, times the energy used e, per m³, and
-    p₀e₀ − p₁e₁ = (p₀ − p₁)(e₀ + e₁)/2 + (e₀ − e₁)(p₀ + p₁)/2.
+    p₀e₀ − p₁e₁ = (p₀ − p₁)(e₀ + e₁)/2 + (e₀ − e₁)(p₀ + p₁)/2. The peak's part is the fall in the
+    demand charge per m³.
     """
     if (total := saving(baseline, run)) is None:
         return None
     cards = scorecard(baseline), scorecard(run)
+    whole = abs(cards[0]["bill_per_m3"])
+    d0, d1 = (card["bill_per_m3"] - card["cost_per_m3"] for card in cards)
+    peak = (d0 - d1) / whole
     if not all(card["energy_kwh"] for card in cards):
-        return 0.0, total
+        return 0.0, total - peak, peak
     p0, p1 = (card["cost"] / card["energy_kwh"] for card in cards)
     e0, e1 = (card["energy_kwh"] / (card["demand_m3"] + card["stored_change_m3"]) for card in cards)
-    timing = (p0 - p1) * (e0 + e1) / 2 / abs(p0 * e0)
-    return timing, total - timing
+    timing = (p0 - p1) * (e0 + e1) / 2 / whole
+    return timing, total - timing - peak, peak
 
 
 def share_caught(baseline: Run, run: Run, optimum: Run) -> float | None:
@@ -59,6 +69,7 @@ def unlike(baseline: Run, run: Run) -> list[str]:
         return {
             "network": s.network.text,
             "tariff": s.tariff and (s.tariff.values, s.tariff.minutes),
+            "demand charge": s.peak_price,
             "demand": (s.demand_scale, s.demand_pattern, error, s.bursts),
             "outages": s.outages,
             "tanks": [
@@ -88,6 +99,8 @@ def summarise(
     clauses = [_outcome(baseline, run, labels, optimum)]
     if meaningless and saving(baseline, run) is not None:
         clauses, optimum = [f"{labels[1]} has no meaningful saving against {labels[0]}"], None
+    elif peak := _peak(baseline, run):
+        clauses.append(peak)
     if run.status != "finished":
         clauses.append(f"it {_ending(run)}")
     if baseline.status != "finished":
@@ -121,6 +134,7 @@ def _outcome(baseline: Run, run: Run, labels: tuple[str, str], optimum: Run | No
     if abs(saved) < NEGLIGIBLE:
         return f"{name} cost the same per m³ as {other}"
     text = f"{name} cost {abs(saved):.1%} {'less' if saved > 0 else 'more'} per m³ than {other}"
+    text += " with the demand charge" * (run.scenario.peak_price > 0)
     caught = share_caught(baseline, run, optimum) if optimum and optimum is not run else None
     if caught and caught > 0:
         text += f" ({caught:.0%} of the optimal reference's saving)"
@@ -130,6 +144,27 @@ def _outcome(baseline: Run, run: Run, labels: tuple[str, str], optimum: Run | No
         text += f", {verb} the share of its energy bought in expensive hours"
         text += f" from {was:.0%} to {now:.0%}"
     return text
+
+
+def _peak(baseline: Run, run: Run) -> str:
+    """A clause on the peak, if it is charged for or has risen markedly; or else empty."""
+    was, now, saved = baseline.record.peak_kw, run.record.peak_kw, saving(baseline, run)
+    if saved is None or abs(now - was) <= SAME_PEAK * was:
+        return ""
+    decimals = 0 if min(was, now) >= 100 else 1
+    text = f"it {'cut' if now < was else 'raised'} the peak"
+    text += f" from {was:,.{decimals}f} to {now:,.{decimals}f} kW"
+    if run.scenario.peak_price:
+        return text
+    if now < (1 + MARKED_RISE) * was:
+        return ""
+    before, after = scorecard(baseline), scorecard(run)
+    m0, m1 = (card["demand_m3"] + card["stored_change_m3"] for card in (before, after))
+    more_kw = (now / m1 - was / m0) * run.hours / (24 * BILLING_DAYS)  # for each m³ supplied
+    if saved < NEGLIGIBLE or more_kw <= 0:
+        return text
+    price = (before["cost_per_m3"] - after["cost_per_m3"]) / more_kw
+    return f"{text}, so a demand charge of {price:,.2f} a kW for 30 days would cancel the saving"
 
 
 def _ending(run: Run) -> str:
@@ -155,6 +190,8 @@ def _faults(run: Run, units: Units) -> list[str]:
     elif card["pressure_shortfall_m"] > PRESSURE_TOLERANCE:
         depth = card["pressure_shortfall_m"] / units.pressure.size
         faults.append(f"pressure fell up to {depth:,.1f} {units.pressure.label} below its limit")
+    if run.controller != "rules":
+        faults += [f"{limit_name(run, limit)} was not kept" for limit in broken_limits(run)]
     if card["fallback_steps"]:
         why = next(decision.fallback for decision in run.decisions if decision.fallback)
         faults.append(

@@ -97,7 +97,7 @@ class Sweep:
 
     @functools.cached_property
     def pareto(self) -> Mask:
-        """Which points no other beats on cost per m³, safety (Γ₁) and smoothness (Γ₂) at once.
+        """Which points no other beats on bill per m³, safety (Γ₁) and smoothness (Γ₂) at once.
 
         A point whose saving has no meaning takes no part.
         """
@@ -105,7 +105,7 @@ class Sweep:
         for row, point in zip(goals, self.points, strict=True):
             if point.run and not point.error and not point.verdict.meaningless:
                 card = scorecard(point.run)
-                row[:] = card["cost_per_m3"], card["safety_objective"], card["smoothness_objective"]
+                row[:] = card["bill_per_m3"], card["safety_objective"], card["smoothness_objective"]
         return pareto_front(goals)
 
     @property

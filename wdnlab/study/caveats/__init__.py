@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from wdnlab.errors import InputError
 from wdnlab.network.units import Units
-from wdnlab.study.caveats import alarms, fairness, power, prices, reasons, water
+from wdnlab.study.caveats import alarms, fairness, limits, power, prices, reasons, water
 from wdnlab.study.caveats.pair import Caveat, Pair
 from wdnlab.study.run import Run
 
@@ -42,6 +42,9 @@ CHECKS: dict[str, Callable[[Pair], Caveat | None]] = {
     "free energy": prices.free_energy,
     "negative prices": prices.negative_prices,
     "broken limits": fairness.broken_limits,
+    "limits out of reach": limits.limits_out_of_reach,
+    "operating limits": limits.operating_limits,
+    "ignored limits": limits.ignored_limits,
     "failed steps": fairness.failed_steps,
     "no figure": reasons.no_figure,
     "no saving": reasons.no_saving,

@@ -8,6 +8,7 @@ from wdnlab.epanet.record import CUT_OFF
 from wdnlab.network.units import DAY
 from wdnlab.study.caveats.pair import Caveat, Pair, named, pumped, volume
 from wdnlab.study.days import saving_between, timetable_days
+from wdnlab.study.operating import chosen_limits, limit_name
 from wdnlab.study.run import Run
 from wdnlab.study.summary import listed, unlike
 
@@ -92,10 +93,12 @@ def broken_limits(pair: Pair) -> Caveat | None:
         broken.append(f"the pressure at {junctions} fall up to {depth} below the limit")
     if not broken:
         return None
+    in_the_way = listed([limit_name(pair.run, x) for x in chosen_limits(pair.run)] or [""])
     return Caveat(
         f"{pair.run.label} let {' and '.join(broken)}, which is worse than under "
         f"{pair.baseline.label}. Breaking a limit lowers the cost. Try a longer horizon, a heavier "
-        "weight on safety or a shorter control step.",
+        "weight on safety or a shorter control step."
+        + (in_the_way and f" It may also be impossible with {in_the_way}."),
         voids=bool(lacking.max(initial=0) > PRESSURE_IGNORED),
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from wdnlab.epanet.record import RUNNING
 from wdnlab.network.units import DAY, Array
 from wdnlab.study.caveats.pair import Caveat, Pair, named, volume
+from wdnlab.study.operating import broken_limits, chosen_limits, limit_name
 from wdnlab.study.reference import DRY, failing
 from wdnlab.study.run import Run
 from wdnlab.study.score import LEVEL_TOLERANCE, saving
@@ -133,6 +135,11 @@ def _no_room(pair: Pair) -> Iterator[str]:
     busy = np.minimum(_running(baseline), _running(run)) >= ALL_DAY
     if share[busy].sum() > MUCH:
         yield _why_all_day(pair, named("pump", [network.pumps[i].id for i in np.flatnonzero(busy)]))
+    if (card := pair.cards[run])["demand_charge"] > MUCH * abs(card["bill"]):
+        yield (
+            f"The demand charge is {card['demand_charge'] / card['bill']:.0%} of the bill, and it "
+            "does not fall when pumping moves to cheaper hours."
+        )
     ruled = np.array([run.scenario.drive(pump.id) == "rules" for pump in network.pumps])
     if share[ruled].sum() > MUCH:
         yield "The pumps that use most of the energy are left to their rules. Give them a drive."
@@ -168,6 +175,12 @@ def _limits(pair: Pair) -> Iterator[str]:
     network, before, after = run.scenario.network, pair.cards[baseline], pair.cards[run]
     if before["hours_cut_off"] > after["hours_cut_off"]:
         yield f"It pays to supply the customers who are cut off under {baseline.label}."
+
+    # The baseline is judged by this run's limits, which a controller's own setting may tighten.
+    as_limited = dataclasses.replace(baseline, scenario=run.scenario, settings=run.settings)
+    unkept = set(broken_limits(as_limited)) - set(after["broken_limits"])
+    if names := [limit_name(run, limit) for limit in chosen_limits(run) if limit in unkept]:
+        yield f"A limit binds: it pays to keep {listed(names)}, which {baseline.label} does not."
 
     below = [
         name

@@ -6,15 +6,20 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from wdnlab.network.scenario import check_range
+from wdnlab.network.scenario import Scenario, check_range
 from wdnlab.network.tables import MAX_TABLE_BYTES, parse_demand_pattern
 from wdnlab.network.tariffs import TARIFFS
+from wdnlab.network.units import Unit
+from wdnlab.study.operating import SHORT_NAMES
+from wdnlab.study.origins import explain_limits
 from wdnlab.ui import fields
 from wdnlab.ui.session import Session
 
 TABLES = ".csv,.tsv,.txt,.xlsx"
 RUN_HOURS = (6, 12, 24, 36, 48, 72, 96, 120, 168)
 STEP_MINUTES = (5, 10, 15, 20, 30, 60, 120, 180, 240)
+SWITCH_MINUTES = (0, 5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240)
+MINUTES, PER_KW = Unit("min", 1.0), Unit("/kW", 1.0)
 
 
 def setter(session: Session, attribute: str) -> Callable[[Any], None]:
@@ -48,6 +53,14 @@ def main(session: Session) -> Iterator[fields.Field]:
     )
     yield tariff_menu(session, "Edit or upload one in the Tariff tab")
     yield fields.number(
+        "Demand charge",
+        scenario.peak_price,
+        setter(session, "demand_charge"),
+        "The price of each kW of the pumps' peak, for 30 days",
+        unit=PER_KW,
+        optional=True,
+    )
+    yield fields.number(
         "Forecast error",
         scenario.demand_error,
         set_error,
@@ -75,6 +88,7 @@ def limits(session: Session) -> fields.Field:
     scenario, units, last = session.scenario, session.units, session.runs[-1]
     known = last.scenario.network is scenario.network
     defaults = {t: x for t, x in last.safety.items() if known and t not in last.scenario.safety}
+    origins = explain_limits(last, units) if known else []
     level = functools.partial(fields.number, unit=units.length, optional=True)
     return fields.fold(
         "Safety levels and pressure",
@@ -88,7 +102,7 @@ def limits(session: Session) -> fields.Field:
             for tank in scenario.network.tanks
         ),
         fields.note(
-            "Depth above the floor. Empty a box for the tank's lowest level under the rules."
+            "Depth above the floor. Empty a box for the default, which comes from the rules."
             if scenario.network.tanks
             else "This network has no tanks."
         ),
@@ -106,6 +120,51 @@ def limits(session: Session) -> fields.Field:
             setter(session, "step_minutes"),
             "The time between decisions; the horizon counts these",
         ),
+        *[fields.fold("Where the limits came from", *map(fields.note, origins))] * bool(origins),
+    )
+
+
+def operating_limits(session: Session) -> fields.Field:
+    scenario = session.scenario
+    minutes = functools.partial(fields.number, unit=MINUTES, stops=SWITCH_MINUTES)
+    changed = [
+        name for x, name in SHORT_NAMES.items() if getattr(scenario, x) != getattr(Scenario, x)
+    ]
+    return fields.fold(
+        "Operating limits",
+        minutes(
+            "Least run time",
+            scenario.min_run_minutes,
+            setter(session, "min_run_minutes"),
+            "A pump that is started runs for at least this long",
+        ),
+        minutes(
+            "Least rest time",
+            scenario.min_rest_minutes,
+            setter(session, "min_rest_minutes"),
+            "A pump that is stopped rests for at least this long",
+        ),
+        fields.number(
+            "Most starts a day",
+            scenario.max_starts,
+            setter(session, "max_starts"),
+            "For each pump; 0 for no limit",
+            stops=range(13),
+            whole=True,
+        ),
+        fields.flag(
+            "Whole steps only",
+            scenario.whole_steps,
+            setter(session, "whole_steps"),
+            "Pumps are switched only as a control step begins",
+        ),
+        fields.flag(
+            "Refill the tanks",
+            scenario.refill,
+            setter(session, "refill"),
+            "Each tank ends the run at least as full as it began",
+        ),
+        badge=", ".join(changed),
     )
 
 

@@ -8,10 +8,12 @@ from wdnlab.ui.views.save import SaveView
 from wdnlab.ui.views.solver import SolverView
 from wdnlab.ui.views.sweep import SweepView
 from wdnlab.ui.views.tariff import TariffView
+from wdnlab.ui.views.timetable import TimetableView
 from wdnlab.ui.views.view import View
 
 VIEWS: dict[str, type[View]] = {
     "Operation": OperationView,
+    "Timetable": TimetableView,
     "Solver": SolverView,
     "Map": MapView,
     "Tariff": TariffView,

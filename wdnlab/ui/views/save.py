@@ -13,7 +13,7 @@ from wdnlab.control import CONTROLLERS
 from wdnlab.errors import InputError
 from wdnlab.network.scenario import Scenario
 from wdnlab.plots.report import report
-from wdnlab.study.export import to_csv, to_python
+from wdnlab.study.export import BYTE_ORDER_MARK, to_csv, to_python
 from wdnlab.study.run import Run
 from wdnlab.study.save import MAX_BYTES, Study, study_from_bytes, study_to_bytes
 from wdnlab.study.summary import unlike
@@ -39,7 +39,7 @@ class SaveView(View):
             _card(
                 "Study",
                 "One file with the network, the settings and every run. It holds no code.",
-                self._download("Save the study", ".wdnlab", lambda: save_study(session)),
+                download(run, "Save the study", ".wdnlab", lambda: save_study(session)),
                 reopen,
             ),
         )
@@ -49,7 +49,8 @@ class SaveView(View):
             _card(
                 "Report",
                 "The scores and figures of all these runs on one page, which opens offline.",
-                self._download(
+                download(
+                    run,
                     "Download HTML",
                     ".html",
                     lambda: report(runs, units, session.reference, session.lasting),
@@ -58,29 +59,32 @@ class SaveView(View):
             _card(
                 "Time series",
                 "Prices, pumps and tank levels of all these runs, at each of EPANET's steps.",
-                self._download("Download CSV", ".csv", lambda: "\ufeff" + to_csv(runs, units)),
+                download(
+                    run, "Download CSV", ".csv", lambda: BYTE_ORDER_MARK + to_csv(runs, units)
+                ),
             ),
             _card(
                 "Schedule",
                 f"An EPANET file with the demand, tariff and schedule that {run.label} ran.",
-                self._download("Download .inp", "-schedule.inp", run.to_inp),
+                download(run, "Download .inp", "-schedule.inp", run.to_inp),
             ),
             _card(
                 "Script",
                 f"The Python that reproduces the run of {run.label}.",
-                self._download("Download Python", ".py", lambda: to_python(run)),
+                download(run, "Download Python", ".py", lambda: to_python(run)),
             ),
         )
 
-    def _download(self, label: str, ending: str, make: Callable[[], str | bytes]) -> fields.Field:
-        run = self.session.runs[-1]
-        stem = re.sub(r"[^\w-]+", "_", f"{run.scenario.name[:60]}-{run.controller[:30]}")
 
-        def act() -> fields.Download:
-            made = make()
-            return fields.Download(stem + ending, made.encode() if isinstance(made, str) else made)
+def download(run: Run, label: str, ending: str, make: Callable[[], str | bytes]) -> fields.Field:
+    """A button that saves what ``make`` returns, in a file named after a run."""
+    stem = re.sub(r"[^\w-]+", "_", f"{run.scenario.name[:60]}-{run.controller[:30]}")
 
-        return fields.button(label, act)
+    def act() -> fields.Download:
+        made = make()
+        return fields.Download(stem + ending, made.encode() if isinstance(made, str) else made)
+
+    return fields.button(label, act)
 
 
 def _card(title: str, help: str, *buttons: fields.Field) -> fields.Field:

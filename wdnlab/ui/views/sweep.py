@@ -49,6 +49,10 @@ SCENARIO_AXES = (
     Axis("demand_error", 0, 0.2),
     Axis("tank_scale", 0.5, 2.5),
     Axis("seed", 0, 4, whole=True),
+    Axis("min_run_minutes", 0, 120),
+    Axis("min_rest_minutes", 0, 120),
+    Axis("max_starts", 1, 5, whole=True),
+    Axis("demand_charge", 0, 20),
 )
 
 

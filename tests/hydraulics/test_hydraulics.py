@@ -91,7 +91,10 @@ def test_elimination_equals_a_sparse_solver(seed):
     pairs = [(i, int(rng.integers(i + 1, size + 1))) for i in range(size)]
     pairs += [(int(a), int(b)) for a, b in rng.integers(0, size + 1, (size // 3, 2))]
     conductance, supply = rng.uniform(0.01, 100, (len(pairs), 3)), rng.normal(size=(size, 2, 3))
-    heads = Elimination(size, pairs, keep={0}).solve(conductance, supply, np.linalg.solve)
+    factors = Elimination(size, pairs, keep={0}).factor(conductance)
+    at_core, elsewhere = factors.gather(supply)
+    core = np.linalg.solve(factors.matrix, at_core.transpose(2, 0, 1)).transpose(1, 2, 0)
+    heads = factors.spread(core, elsewhere)
     links = np.arange(len(pairs)).repeat(2)
     incidence = sp.csr_array(
         (np.tile([1.0, -1], len(pairs)), (np.ravel(pairs), links)), shape=(size + 1, len(pairs))

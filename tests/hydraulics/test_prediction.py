@@ -2,13 +2,16 @@
 
 import dataclasses
 
+import faults
 import hills
 import numpy as np
 import pytest
+import studies
 
 import wdnlab
 from wdnlab.control.baseline import make_predictor
 from wdnlab.epanet.plant import Plant
+from wdnlab.hydraulics import elimination, outputs
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.study.loop import pose
@@ -103,3 +106,61 @@ def test_a_zone_that_is_cut_off_shows_as_a_lack_of_pressure():
     schedule.run_fraction[4, 1] = 0
     linear = predict(scenario, schedule)
     assert np.flatnonzero(linear.totals[:, linear.layout.deficit] > 1).tolist() == [4]
+
+
+@pytest.mark.parametrize("feature", hills.FEATURES)
+def test_derivatives_found_at_the_ports_equal_those_of_the_whole_network(feature, monkeypatch):
+    scenario = hills.scenario(**hills.FEATURES[feature]).with_speed("variable")
+    monkeypatch.setattr(elimination, "WORTH_A_ROUND", 1)
+    whole = predict(scenario, some_schedule(1))
+    monkeypatch.setattr(outputs, "MANY_TANKS", 0)
+    monkeypatch.setattr(outputs, "MANY_JUNCTIONS", 0)
+    at_ports = predict(scenario, some_schedule(1))
+    assert at_ports.slope == pytest.approx(whole.slope, rel=1e-4, abs=1e-5)
+
+
+def with_companion(rules):
+    file = faults.text("inlet_valve_with_pump")
+    own = file[file.index("[RULES]") : file.index("[TIMES]")]
+    return studies.network(file.replace(own, rules or own))
+
+
+TRIGGERS = "[CONTROLS]\nLINK PU OPEN IF NODE TK BELOW 2\nLINK PU CLOSED IF NODE TK ABOVE 4\n"
+COMPANIONS = {
+    "inlet valve": "",
+    "throttled inlet": TRIGGERS
+    + "LINK V 300 IF NODE TK BELOW 2\nLINK V CLOSED IF NODE TK ABOVE 4\n",
+    "drain that shuts": TRIGGERS
+    + "[PIPES]\nBY SRC A 500 50 120\n[RULES]\nRULE a\nIF PUMP PU STATUS IS OPEN\n"
+    "THEN PIPE BY STATUS IS CLOSED\nELSE PIPE BY STATUS IS OPEN\n",
+}
+
+
+@pytest.mark.parametrize("kind", COMPANIONS)
+def test_a_companion_follows_its_pump_as_in_epanet(kind):
+    scenario, schedule = with_companion(COMPANIONS[kind]), some_schedule(1)
+    schedule.setting[:] = 1
+    linear, real = predict(scenario, schedule), run(scenario, schedule)
+    levels = real.record.at(real.record.level, linear.window.edges)
+    assert linear.depths == pytest.approx(levels, abs=0.02)
+    assert linear.cost == pytest.approx(wdnlab.scorecard(real)["cost"], rel=0.01)
+
+    schedule.run_fraction[1] = 0.2  # it was off, so the derivative is an on/off difference
+    longer = run(scenario, schedule).record
+    gained = longer.at(longer.level, linear.window.edges)[2] - levels[2]
+    by_run_fraction = linear.per_slot(linear.by_run_fraction)[1, linear.layout.rise, 0]
+    assert 0.2 * by_run_fraction == pytest.approx(gained, rel=0.03)
+
+
+@pytest.mark.parametrize("controller", ["GPMPC", "TextbookGPMPC", "IntegerMPC", "CSPMPC"])
+def test_a_controller_fills_a_tank_through_a_valve_that_the_file_starts_shut(controller):
+    scenario = with_companion(
+        TRIGGERS + "LINK V OPEN IF NODE TK BELOW 2\n"
+        "LINK V CLOSED IF NODE TK ABOVE 4\n[STATUS]\nV Closed\nPU Closed\n"
+    )
+    scenario = scenario.replace(hours=3, safety={"TK": 3.2})
+    if controller == "TextbookGPMPC":
+        scenario = scenario.with_speed("variable")
+    result = wdnlab.simulate(scenario, getattr(wdnlab, controller)(horizon=6))
+    assert not any(decision.fallback for decision in result.decisions)
+    assert result.levels["TK"].iloc[-1] > 3.19

@@ -15,7 +15,7 @@ of *terms*, and a later round sums the terms that it needs with one matrix produ
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,13 +84,13 @@ class Elimination:
         #: Node → neighbour → the terms of the conductance between them. The first are the links.
         self._edges: dict[int, dict[int, list[int]]] = {node: {} for node in range(size + 1)}
         #: Node → the terms of its supply. The first are the junctions' own supplies.
-        self._supplies = {node: [node] for node in range(size)} | {size: []}
-        self._edge_terms, self._supply_terms = 0, size
+        self._supplies = {node: [node] for node in range(size + 1)}  # the ground's is never used
+        self._edge_terms, self.supply_terms = 0, size
         for a, b in pairs:
             self._join(a, b)
-        self._rounds = []
+        self.size, self.rounds = size, []
         while centres := self._pick({*keep, size}):
-            self._rounds.append(self._remove(centres))
+            self.rounds.append(self._remove(centres))
 
         # The core's matrix has Σⱼ cᵢⱼ on its diagonal, and −cᵢⱼ off it.
         core = sorted(self._edges)[:-1]
@@ -99,59 +99,24 @@ class Elimination:
             self._star(a) if a == b else self._edges[a].get(b, []) for a in core for b in core
         ]
         self._matrix = _summing(entries, self._edge_terms, 2 * np.eye(len(core)).ravel() - 1)
-        self._supply = _summing([self._supplies[node] for node in core], self._supply_terms)
+        self.core_supply = _summing([self._supplies[node] for node in core], self.supply_terms)
 
-    def solve(
-        self, conductance: Array, supply: Array, solve_core: Callable[[Array, Array], Array]
-    ) -> Array:
-        """The heads, in the shape of ``supply``.
-
-        Args:
-            conductance: (links, snapshots).
-            supply: (junctions, right-hand sides, snapshots).
-            solve_core: Solves the core's equations as ``numpy.linalg.solve`` does. It takes the
-                matrices (snapshots, core, core) and the supplies (snapshots, core, sides).
-        """
-        if not self._rounds:
-            return self._solve_core(conductance, supply, solve_core)
-        size, sides, count = supply.shape
-        edges = np.empty((self._edge_terms, count))
-        supplies = np.empty((self._supply_terms, sides, count))
-        edges[: len(conductance)], supplies[:size] = conductance, supply
-
-        # Remove each centre. Its supply passes to its neighbours, by each arm's share of the star's
-        # conductance, and arms a and b leave a mesh edge of conductance c_a c_b / Σ c.
-        removed = []
-        for step in self._rounds:
+    def factor(self, conductance: Array) -> Factors:
+        """Remove all junctions but the core, for the links' (links, snapshots) conductances."""
+        edges, size, count = conductance, len(self.core), conductance.shape[1]
+        if self.rounds:
+            edges = np.empty((self._edge_terms, count))
+            edges[: len(conductance)] = conductance
+        stars = []
+        for step in self.rounds:
             sums = step.conductance @ edges[: step.meshes.start]
             arms, total = sums[: len(step.star)], sums[len(step.star) :]
             share = arms / total.take(step.star, 0)
+            # Arms a and b leave a mesh edge of conductance c_a c_b / Σ c.
             np.multiply(share.take(step.first, 0), arms.take(step.second, 0), edges[step.meshes])
-            own, share = _times(step.supply, supplies[: step.passed.start]), share[:, None]
-            np.multiply(share, own.take(step.star, 0), supplies[step.passed])
-            own /= total[:, None]
-            removed.append((step, share, own))
-
-        head = np.empty((size + 1, sides, count))
-        head[self.core], head[size] = self._solve_core(edges, supplies, solve_core), 0
-
-        # Put the centres back, the last first. Each has the weighted mean of its neighbours' heads,
-        # plus the head that drives its own supply through its arms.
-        for step, share, own in reversed(removed):
-            weighted = head.take(step.neighbour, 0)
-            weighted *= share
-            own += _times(step.by_centre, weighted)
-            head[step.centres] = own
-        return head[:size]
-
-    def _solve_core(
-        self, edges: Array, supplies: Array, solve: Callable[[Array, Array], Array]
-    ) -> Array:
-        """The core's heads as (core, sides, snapshots), from all the terms."""
-        size, count = len(self.core), edges.shape[1]
-        matrix = (self._matrix @ edges).reshape(size, size, count)
-        right = _times(self._supply, supplies) if self._rounds else supplies
-        return solve(matrix.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
+            stars.append((step, share[:, None], total[:, None]))
+        matrix = (self._matrix @ edges).reshape(size, size, count).transpose(2, 0, 1)
+        return Factors(self, stars, matrix)
 
     def _join(self, a: int, b: int) -> None:
         """Add the next term of conductance, between two nodes."""
@@ -177,7 +142,7 @@ class Elimination:
 
     def _remove(self, centres: list[int]) -> _Round:
         """Take the centres out of the graph, and join the neighbours of each to each other."""
-        edge_terms, supply_terms = self._edge_terms, self._supply_terms
+        edge_terms, supply_terms = self._edge_terms, self.supply_terms
         sums = [terms for node in centres for terms in self._edges[node].values()]
         conductance = _summing(sums + [self._star(node) for node in centres], edge_terms)
         supply = _summing([self._supplies.pop(node) for node in centres], supply_terms)
@@ -195,7 +160,7 @@ class Elimination:
             for i, j in itertools.combinations(near, 2):
                 pairs.append((i, j))
                 self._join(near[i], near[j])
-        self._supply_terms += len(arms)
+        self.supply_terms += len(arms)
         star, neighbour = np.array(arms, dtype=np.intp).reshape(-1, 2).T.copy()
         first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
         return _Round(
@@ -205,14 +170,64 @@ class Elimination:
             first=first,
             second=second,
             meshes=slice(edge_terms, self._edge_terms),
-            passed=slice(supply_terms, self._supply_terms),
+            passed=slice(supply_terms, self.supply_terms),
             conductance=conductance,
             supply=supply,
             by_centre=_summing(stars, len(arms)),
         )
 
 
-def _times(matrix: Any, values: Array) -> Any:
+@dataclass(frozen=True)
+class Factors:
+    """A network reduced to its core. Supplies and heads are (junctions, sides, snapshots).
+
+    To find the heads, ``gather`` the supplies, solve ``matrix`` for the core's heads, and
+    ``spread`` those. Each *side* is one right-hand side of the equations.
+    """
+
+    system: Elimination
+    #: For each round: each arm's share of its star's conductance, and each star's conductance.
+    stars: list[tuple[_Round, Array, Array]]
+    matrix: Array  #: (snapshots, core, core)
+
+    def gather(self, supply: Array) -> tuple[Array, list[Array]]:
+        """The supplies of the core, and of each round's centres at the time of their removal."""
+        if not self.stars:
+            return supply, []
+        terms = np.empty((self.system.supply_terms, *supply.shape[1:]))
+        terms[: len(supply)] = supply
+        supplies = []
+        for (
+            step,
+            share,
+            _,
+        ) in self.stars:  # a centre's supply passes along its arms, by their shares
+            supplies.append(times(step.supply, terms[: step.passed.start]))
+            np.multiply(share, supplies[-1].take(step.star, 0), terms[step.passed])
+        return times(self.system.core_supply, terms), supplies
+
+    def spread(self, core_head: Array, supplies: list[Array]) -> Array:
+        """All the heads, from the core's.
+
+        ``supplies`` are the centres', from ``gather``. If they have fewer sides than the heads,
+        they are the last sides, and the others have no supply outside the core.
+        """
+        if not self.stars:
+            return core_head
+        head = np.empty((self.system.size + 1, *core_head.shape[1:]))
+        head[self.system.core], head[-1] = core_head, 0
+        # Put the centres back, the last first. Each has the weighted mean of its neighbours' heads,
+        # plus the head that drives its own supply through its arms.
+        for (step, share, total), supply in zip(self.stars[::-1], supplies[::-1], strict=True):
+            weighted = head.take(step.neighbour, 0)
+            weighted *= share
+            mean = times(step.by_centre, weighted)
+            mean[:, -supply.shape[1] :] += supply / total
+            head[step.centres] = mean
+        return head[:-1]
+
+
+def times(matrix: Any, values: Array) -> Any:
     """A matrix times the first axis of (rows, sides, snapshots)."""
     rows, sides, count = values.shape
     return (matrix @ values.reshape(rows, sides * count)).reshape(matrix.shape[0], sides, count)

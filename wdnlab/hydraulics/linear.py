@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
-from wdnlab.hydraulics.laws import Tangents
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import HydraulicSteps, Schedule, Switching, Window
@@ -64,7 +63,7 @@ class TankBalance:
     @cached_property
     def relief(self) -> BlockDiagonal:
         """How each level changes for a metre that each tank turns away."""
-        return BlockDiagonal(self.storage.relief(self.exchange.blocks))
+        return BlockDiagonal(self.storage.relief(np.asarray(self.exchange.blocks, dtype=float)))
 
     def within(self, level: Any) -> Any:
         """x̃ as (steps, tanks), from the levels at the steps' boundaries."""
@@ -195,8 +194,8 @@ class Linear(Frame):
     model: Model
     driven: Indices  #: each driven pump's place among the network's pumps
     around: Solution  #: the heads and flows at which the tangents were taken
-    tangents: Tangents
     solution: Solution  #: the heads and flows that solve the tangents
+    law_error: Array  #: (steps,): the metres by which those miss the true law of the worst link
     at_risk: Indices  #: (steps, a few): the junctions of ``Layout.margins``
 
     @cached_property

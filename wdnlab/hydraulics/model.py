@@ -13,16 +13,15 @@ flows in m³/s. Each emitter adds one link and one node, the open air, after the
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from wdnlab.hydraulics.columns import Columns
-from wdnlab.hydraulics.elimination import Elimination, compact
+from wdnlab.hydraulics.companions import Companions
+from wdnlab.hydraulics.elimination import Elimination, Factors, compact
 from wdnlab.hydraulics.heap import keep_freed_memory
 from wdnlab.hydraulics.laws import LEAK, SMALL_FLOW, SMALL_SLOPE, Laws, Tangents
 from wdnlab.hydraulics.status import ACTIVE, OPEN, Status, feeds_only_demand, next_status
@@ -76,11 +75,25 @@ class Response:
     """
 
     head: Array  #: (nodes, causes, snapshots)
-    flow: Array  #: (watched links, causes, snapshots)
+    drop: Array  #: (watched links, causes, snapshots), of hᵢ − hⱼ
+    flow: Array  #: the same shape
+
+    def summary(self, tanks: int) -> tuple[Array, Array]:
+        """Each node's response to all the ``tanks`` rising together, and to each setting."""
+        return self.head[:, :tanks].sum(axis=1), self.head[:, tanks:-1]
+
+    def at(self, junctions: Indices) -> Array:
+        """(a few, causes, snapshots), for (a few, snapshots) junctions."""
+        return self.head[junctions, :, np.arange(junctions.shape[1])].transpose(0, 2, 1)
 
 
 class Model:
     """A network's equations, ready to solve.
+
+    Args:
+        network: The network.
+        driven: The IDs of the links that a controller drives. A pipe or a valve that the file
+            switches together with one of these pumps follows it in every snapshot.
 
     Attributes:
         start, end: (links,) the node at each end of a link.
@@ -95,9 +108,10 @@ class Model:
         never_active: The links that are PSVs but cannot hold a head.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, driven: Collection[str] = ()) -> None:
         keep_freed_memory()
         self.network, self.laws = network, Laws(network)
+        self.companions = Companions(network, driven)
         emitters = np.array(self.laws.emitters, dtype=np.intp)
         open_air = len(network.nodes) + np.arange(len(emitters))
         self.start = np.concatenate([network.ends[0], emitters])
@@ -133,13 +147,15 @@ class Model:
         psvs = self.regulators[self.sustains]
         self.never_active = psvs[[feeds_only_demand(self, valve) for valve in psvs]]
 
+        self._regulated = compact(self.incidence[self.junctions][:, self.regulators])
+        self._system = self.elimination(keep=self.regulators)
+
+    def elimination(self, keep: Indices) -> Elimination:
+        """A solver of the mass balance, whose core has the ends of these links and of the PRVs."""
         # Known heads move to the right-hand side, so the matrix sees all their nodes as one.
-        ends = np.minimum([self.start, self.end], self.junctions.stop).T.tolist()
-        self._system = Elimination(self.junctions.stop, ends, keep=np.r_[inlet, outlet].tolist())
-        core = self._system.core[:, None]
-        self._delivers = 1.0 * (core == outlet) - (core == inlet)  # (core, regulators)
-        self._holds = 1.0 * (core == self.held).T
-        self._gain = np.where(self.sustains, -1, 1)[:, None] / SMALL_SLOPE
+        ends = np.minimum([self.start, self.end], self.junctions.stop).T
+        kept = ends[np.concatenate([keep, self.regulators])].ravel()
+        return Elimination(self.junctions.stop, ends.tolist(), kept.tolist())
 
     def conditions(self, demand: Array, levels: Array, source_heads: Array) -> Conditions:
         """Snapshots with each link as the file starts it, and no tank full or empty.
@@ -163,6 +179,7 @@ class Model:
 
     def guess(self, given: Conditions) -> Solution:
         """EPANET's cold start: a typical flow in every link, and every control valve active."""
+        self.companions.follow(given.open, given.setting)
         count = given.open.shape[1]
         status = given.open.astype(np.int8)  # OPEN or CLOSED
         for valves in (self.regulators, self.flow_valves):
@@ -184,7 +201,7 @@ class Model:
         A snapshot is solved when its flows have settled and no link wants another status.
 
         Args:
-            given: The snapshots.
+            given: The snapshots. The driven pumps' companions are set in it.
             start: Where to begin, such as the solution of similar snapshots. It is overwritten.
             tolerance: The flows have settled if none moves by more than this share of the largest.
             metres: They have also settled if no link's law is wrong by more than about this head.
@@ -192,19 +209,7 @@ class Model:
                 could lift nothing there is left at rest, since that is probably still right.
         """
         solution = start or self.guess(given)
-        pumps = self.laws.pumps
-        starting = given.open[pumps] & (solution.flow[pumps] < SMALL_FLOW)
-        if starting.any():
-            # A constant-power pump always lifts something, unless it has nowhere to send it.
-            starting &= np.isinf(self.laws.shutoff)[:, None] | np.logical_not(resumed)
-            self._prime(solution.flow, given, starting)
-            solution.status[pumps][starting] = OPEN
-        for valves in filter(len, (self.regulators, self.flow_valves)):  # no setting, none to hold
-            solution.status[valves] = np.where(
-                np.isnan(given.setting[valves]), OPEN, solution.status[valves]
-            )
-        solution.status[:] *= given.open  # a link that is switched off is CLOSED
-
+        self._prepare(given, solution, resumed)
         count, width = given.open.shape[1], max(CHUNK // len(self.start), MIN_GROUP)
         unsolved = np.arange(count)
         for trial in range(1, MAX_TRIALS + 1):
@@ -218,6 +223,24 @@ class Model:
             if not len(unsolved):
                 break
         return solution
+
+    def _prepare(self, given: Conditions, solution: Solution, resumed: Mask | bool) -> None:
+        """Suit a starting iterate to the links that are switched on, and to their settings."""
+        if len(links := self.companions.links):
+            self.companions.follow(given.open, given.setting)
+            solution.status[links] = np.maximum(solution.status[links], OPEN)
+        pumps = self.laws.pumps
+        starting = given.open[pumps] & (solution.flow[pumps] < SMALL_FLOW)
+        if starting.any():
+            # A constant-power pump always lifts something, unless it has nowhere to send it.
+            starting &= np.isinf(self.laws.shutoff)[:, None] | np.logical_not(resumed)
+            self._prime(solution.flow, given, starting)
+            solution.status[pumps][starting] = OPEN
+        for valves in filter(len, (self.regulators, self.flow_valves)):  # no setting, none to hold
+            solution.status[valves] = np.where(
+                np.isnan(given.setting[valves]), OPEN, solution.status[valves]
+            )
+        solution.status[:] *= given.open  # a link that is switched off is CLOSED
 
     def _trial(
         self, given: Conditions, last: Solution, trial: int, tolerance: float, metres: float
@@ -317,12 +340,14 @@ class Model:
             by_setting *= last.status[settings] == OPEN
             self._add_causes(given, conductance, settings, by_setting, head[:, 1:], surplus[:, 1:])
 
-        solve_core: Callable[[Array, Array], Any] = np.linalg.solve
-        if len(self.regulators):
-            gain, target = self._regulation(given, last)
-            surplus[junctions, 0][self._system.core] += self._delivers @ (gain * target)
-            solve_core = functools.partial(self._solve_core, gain)
-        head[junctions] = self._system.solve(conductance, surplus[junctions], solve_core)
+        if len(self.regulators):  # what they would pass if the heads that they hold were 0
+            gain = self._gain(last)
+            target = np.where(gain, self.targets(given), 0)
+            surplus[junctions, 0] += self._regulated @ (gain * target)
+
+        factors = self._system.factor(conductance)
+        at_core, elsewhere = factors.gather(surplus[junctions])
+        head[junctions] = factors.spread(self.solve_core(factors, last, at_core), elsewhere)
         flow = offset + conductance * (self._drop @ head[:, 0])
         if len(self.regulators):
             flow[self.regulators] += gain * (target - head[self.held, 0])
@@ -331,10 +356,11 @@ class Model:
             return solution, None
 
         # A flow responds to the heads at its ends, and to the link's own setting.
-        flow_change = conductance[watched, None] * self.drop(head, watched)[:, 1:]
+        drop = self.drop(head, watched)[:, 1:]
+        flow_change = conductance[watched, None] * drop
         row, own = (watched[:, None] == settings).nonzero()
         flow_change[row, len(self.network.tanks) + own] += by_setting[own]
-        return solution, Response(head[:, 1:], flow_change)
+        return solution, Response(head[:, 1:], drop, flow_change)
 
     def _add_causes(
         self,
@@ -358,22 +384,28 @@ class Model:
         surplus[self.start[settings], own] = -by_setting
         surplus[self.junctions, -1] = -given.demand
 
-    def _regulation(self, given: Conditions, last: Solution) -> tuple[Array, Array]:
+    def _gain(self, last: Solution) -> Array:
         """(11) as a steep line: each PRV or PSV passes q = gain (target − the head that it holds).
 
         So the held head gives way very slightly with flow. This keeps the equations solvable when
-        something else, such as a second valve, fixes the same head. The gain and the target are
-        (regulators, snapshots), and 0 for a valve that is not active.
+        something else, such as a second valve, fixes the same head. The gain is (regulators,
+        snapshots), and 0 for a valve that is not active.
         """
-        active = last.status[self.regulators] == ACTIVE
-        return active * self._gain, np.where(active, self.targets(given), 0)
+        steepness = np.where(self.sustains, -1 / SMALL_SLOPE, 1 / SMALL_SLOPE)
+        return np.asarray(steepness[:, None] * (last.status[self.regulators] == ACTIVE))
 
-    def _solve_core(self, gain: Array, matrix: Array, right: Array) -> Any:
-        """Solve what ``Elimination`` leaves, with the valves' flows of ``_regulation`` added.
+    def solve_core(self, factors: Factors, last: Solution, surplus: Array) -> Array:
+        """The heads of the junctions that an ``Elimination`` leaves, with the PRVs and PSVs added.
 
-        ``matrix`` is (snapshots, core, core), and ``right`` is (snapshots, core, right-hand sides).
+        ``surplus`` and the result are (core, right-hand sides, snapshots).
         """
-        return np.linalg.solve(matrix + (self._delivers * gain.T[:, None]) @ self._holds, right)
+        matrix, core = factors.matrix, factors.system.core[:, None]
+        if len(valves := self.regulators):
+            delivers = 1.0 * (core == self.end[valves]) - (core == self.start[valves])
+            holds = 1.0 * (core == self.held).T
+            matrix = matrix + (delivers * self._gain(last).T[:, None]) @ holds
+        solved = np.linalg.solve(matrix, surplus.transpose(2, 0, 1))
+        return np.asarray(solved.transpose(1, 2, 0), dtype=float)
 
     def statuses(self, given: Conditions, last: Solution) -> Status:
         """(links, snapshots): each link's status for the iterate after ``last``, as in (17)."""

@@ -17,7 +17,8 @@ import numpy as np
 
 from wdnlab.hydraulics.laws import LEAK, Tangents
 from wdnlab.hydraulics.linear import Layout
-from wdnlab.hydraulics.model import Conditions, Model, Solution
+from wdnlab.hydraulics.model import Conditions, Model, Response, Solution
+from wdnlab.hydraulics.ports import PortResponse, Ports
 from wdnlab.hydraulics.status import CLOSED
 from wdnlab.hydraulics.storage import Storage
 from wdnlab.network.units import HOUR, WATER_WEIGHT, Array, Indices, Mask
@@ -31,8 +32,10 @@ NO_LIMIT = 1e3
 AT_RISK = 3
 #: A large change of a relative speed or an openness from one iterate to the next.
 SETTING_CHANGE = 0.1
-#: The most derivatives of heads that are held at once, which is about 20 MB of them.
-MAX_DERIVATIVES = 2_400_000
+#: The most derivatives of heads that are held at once. With more, each is slower to find.
+MAX_DERIVATIVES = 500_000
+#: With this many tanks and junctions, the derivatives are quicker to find at the ``Ports``.
+MANY_TANKS, MANY_JUNCTIONS = 8, 300
 
 
 class Outputs:
@@ -72,6 +75,8 @@ class Outputs:
         #: The pumps whose speed is a cause, and the places of those causes.
         self._own_speed = pump, self.layout.settings.start + own
         self._control_rows = np.searchsorted(self.watched, controls)
+        is_large = len(storage.area) >= MANY_TANKS and model.junctions.stop >= MANY_JUNCTIONS
+        self._ports = Ports(model, self.settings, self.watched) if is_large else None
         self.filling = model.incidence[model.tanks][:, self.watched].toarray()
         self.filling *= HOUR / storage.area[:, None]
         self.min_head = model.elevation[model.junctions] + min_pressure
@@ -110,7 +115,8 @@ class Outputs:
         """
         model, (count, tanks) = self.model, point.shape
         causes = tanks + len(self.settings) + 1
-        width = max(MAX_DERIVATIVES // (len(around.head) * (1 + causes)), 1)
+        sides = causes - tanks + AT_RISK if self._ports else causes + 1  # at every node
+        width = max(MAX_DERIVATIVES // (len(around.head) * sides), 1)
         if count > width:  # a large network is taken a few snapshots at a time
             groups = [slice(first, first + width) for first in range(0, count, width)]
             parts = [
@@ -123,9 +129,8 @@ class Outputs:
             return Solution.join(solutions), np.vstack(values), np.vstack(slopes), np.vstack(risks)
 
         # Each d_ array below holds derivatives, as (rows, causes, snapshots).
-        solution, response = model.step(given, around, tangents, self.settings, self.watched)
-        assert response is not None
-        layout, d_head = self.layout, response.head
+        solution, response = self._step(given, around, tangents)
+        layout = self.layout
         value = np.empty((layout.margins.start + AT_RISK, count))
         slope = np.zeros((len(value), causes, count))  # the margins' stand in for the deficit's
         d_flow = response.flow * (solution.status[self.watched, None] != CLOSED)
@@ -136,7 +141,7 @@ class Outputs:
         # The cost (21), by the chain rule through each pump's flow, head gain and own speed.
         power, by_flow, by_gain, by_speed = model.power(given, solution)
         d_power = by_flow[:, None] * d_flow[self._pump_rows]
-        d_power -= by_gain[:, None] * model.drop(d_head, model.laws.pumps)
+        d_power -= by_gain[:, None] * response.drop[self._pump_rows]
         d_power[self._own_speed] += by_speed[self._own_speed[0]]
         slope[layout.cost] = (price[:, None] * d_power).sum(axis=0)
         slope[layout.power] = d_power.sum(axis=0)
@@ -145,19 +150,29 @@ class Outputs:
         margins, snapshots = self._margins(given, solution), np.arange(count)
         at_risk = np.empty((AT_RISK, count), dtype=np.intp)
         at_risk[:] = margins.argmin(axis=0)
-        by_levels = d_head[model.junctions, :tanks].sum(axis=1)  # a higher tank lowers no head
-        at_risk[1] = (margins - by_levels).argmin(axis=0)
+        by_levels, by_setting = response.summary(tanks)  # a higher tank lowers no head
+        at_risk[1] = (margins - by_levels[model.junctions]).argmin(axis=0)
         if len(self.settings):
-            by_settings = np.abs(d_head[model.junctions, layout.settings]).sum(axis=1)
+            by_settings = np.abs(by_setting[model.junctions]).sum(axis=1)
             at_risk[2] = (margins - SETTING_CHANGE * by_settings).argmin(axis=0)
         value[layout.margins] = margin = np.minimum(margins[at_risk, snapshots], NO_LIMIT)
-        d_margin = d_head[at_risk, :, snapshots].transpose(0, 2, 1)
-        slope[layout.margins] = d_margin * (np.abs(margin) < CUT_OFF)[:, None]
+        slope[layout.margins] = response.at(at_risk) * (np.abs(margin) < CUT_OFF)[:, None]
 
         value[: layout.margins.start] = self._values(given, solution, power, price, margin[0])
         if self.storage.has_curves:  # from heads to levels
             slope[:, :tanks] *= self.storage.depth(point)[1].T
         return solution, value.T, np.ascontiguousarray(slope.transpose(2, 0, 1)), at_risk.T
+
+    def _step(
+        self, given: Conditions, around: Solution, tangents: Tangents
+    ) -> tuple[Solution, Response | PortResponse]:
+        """``Model.step`` with its response, by whichever way is quicker for this network."""
+        if self._ports:
+            solution, _ = self.model.step(given, around, tangents)
+            return solution, PortResponse(self._ports, given, around, tangents)
+        solution, response = self.model.step(given, around, tangents, self.settings, self.watched)
+        assert response is not None
+        return solution, response
 
     def _margins(self, given: Conditions, solution: Solution) -> Array:
         """(junctions, snapshots) the pressure above each limit, in m.

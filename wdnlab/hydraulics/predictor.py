@@ -20,11 +20,13 @@ from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.warm import WarmStarts
 from wdnlab.hydraulics.window import Schedule, Switching, Window, cut
 from wdnlab.network.network import Network
-from wdnlab.network.units import HOUR, Array, Mask
+from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 #: A tank stands full if the rules keep it at its top for this share of the time, and stands empty
 #: likewise. The prediction then shuts it, as EPANET does. One that merely touches its top spills.
 STANDS_FULL, STANDS_EMPTY = 0.1, 0.2
+#: A snapshot in which a link's law is wrong by more metres than this is solved again.
+ROUGH = 0.005
 
 
 class Predictor:
@@ -50,9 +52,12 @@ class Predictor:
         min_pressure: Array,
         usual_levels: Array,
     ) -> None:
-        self.model = model = Model(network)
+        self.model = model = Model(network, controls)
         self.storage = storage = Storage(network)
-        self.controls, self.book = list(controls), RuleBook(network, controls)
+        self.controls, self.book = (
+            list(controls),
+            RuleBook(network, [*controls, *model.companions.names]),
+        )
         names = [*controls, *self.book.links]
         self.switched = np.array([network.link_index[name] for name in names], dtype=np.intp)
         self.adjustable = np.flatnonzero(adjustable)
@@ -160,11 +165,20 @@ class Predictor:
 
     def _about_solved(self, frame: Frame, around: Solution) -> Linear:
         """The tangent model about solved snapshots, with no derivatives in the run fractions."""
-        tangents = self.model.laws.tangent(around.flow, frame.given.setting)
-        price = frame.window.price.take(frame.steps.pattern_step, 1)
-        solution, value, slope, at_risk = self.outputs.linearised(
-            frame.given, around, tangents, price, frame.point
-        )
+        given, price = frame.given, frame.window.price.take(frame.steps.pattern_step, 1)
+        solution, value, slope, at_risk = self._tangent_model(given, around, price, frame.point)
+        law_error = self.model.residual(given, solution)
+        if len(rough := ((law_error > ROUGH) & around.converged).nonzero()[0]):
+            # Newton's method stopped too soon in these, so it is taken further.
+            better = self.model.solve(given.take(rough), solution.take(rough), 0, ROUGH, True)
+            rough, better = rough[better.converged], better.take(better.converged.nonzero()[0])
+        if len(rough):
+            part = given.take(rough)
+            again = self._tangent_model(part, better, price[:, rough], frame.point[rough])
+            around.put(rough, better)
+            solution.put(rough, again[0])
+            value[rough], slope[rough], at_risk[rough] = again[1:]
+            law_error[rough] = self.model.residual(part, again[0])
         return Linear(
             **vars(frame),
             layout=self.layout,
@@ -176,10 +190,17 @@ class Predictor:
             model=self.model,
             driven=self._driven,
             around=around,
-            tangents=tangents,
             solution=solution,
+            law_error=law_error,
             at_risk=at_risk,
         )
+
+    def _tangent_model(
+        self, given: Conditions, around: Solution, price: Array, point: Array
+    ) -> tuple[Solution, Array, Array, Indices]:
+        """``Outputs.linearised``, on the tangents of the true laws."""
+        tangents = self.model.laws.tangent(around.flow, given.setting)
+        return self.outputs.linearised(given, around, tangents, price, point)
 
     def frame(
         self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching
@@ -200,6 +221,7 @@ class Predictor:
             window.source_heads.take(steps.pattern_step, 1),
         )
         given.open[self.switched], given.setting[self.switched] = steps.open, steps.setting
+        self.model.companions.follow(given.open, given.setting)
         full = (ends >= storage.top - HEAD_TOLERANCE) & ~storage.overflows
         empty = ends <= storage.bottom + HEAD_TOLERANCE
         given.full[:] = (full[:-1] & self.stands_full).T

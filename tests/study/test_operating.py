@@ -157,6 +157,13 @@ def test_impossible_limits_are_named_beforehand_or_afterwards():
     assert "Neither Rules nor Timer kept the pressure limit at junction C" in " ".join(said)
 
 
+def test_a_pump_that_is_left_on_against_a_full_tank_is_named():
+    scenario = fault("inlet_valve_with_pump")
+    said = " ".join(wdnlab.caveats(*both(scenario, Timer(last=24))))
+    assert "Timer left pump PU on for up to" in said and "a full tank" in said
+    assert "a full tank" not in " ".join(wdnlab.caveats(*both(scenario, Timer(last=4))))
+
+
 def test_a_controller_says_what_it_cannot_heed():
     scenario = wdnlab.load("three_node").replace(hours=1, demand_charge=5)
     said = wdnlab.caveats(*both(scenario, wdnlab.PublishedGPMPC(horizon=2)))

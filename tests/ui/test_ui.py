@@ -366,3 +366,24 @@ def test_the_lasting_saving_is_found_by_a_button_and_goes_with_its_run():
     user.do("Run")
     assert "The saving settled after" not in user.sees()
     user.app.close()
+
+
+def test_operating_limits_and_the_demand_charge_reach_the_run_and_its_timetable(user):
+    user.do("Controller", "rules")
+    for label, value in {
+        "Least run time": 45,
+        "Refill the tanks": True,
+        "Demand charge": 9,
+    }.items():
+        user.do(label, value)
+    run = user.session.runs[-1]
+    assert (run.scenario.min_run_minutes, run.scenario.refill, run.scenario.peak_price) == (
+        45,
+        1,
+        9,
+    )
+    assert "Bill per m³" in user.sees()
+    user.do("Demand charge", None)
+    assert user.value("Demand charge") == 0
+    user.do("Views", "Timetable")
+    assert f">{run.timetable['on'].iloc[-1]}<" in user.sees()

@@ -59,7 +59,7 @@ def find_limits(scenario: Scenario, network: Network, runs: Reference) -> Limits
     remedy = runs.best if runs.best and _is_remedy(network, runs.rules, runs.best) else None
     safety, of_tanks = _safety_levels(scenario, network, runs.rules, remedy)
     pressure, of_junctions = _pressure_limits(scenario, network, runs, remedy, safety)
-    names = [node.id for node in (*network.tanks, *network.junctions)]
+    names = [tank.id for tank in network.tanks] + [junction.id for junction in network.junctions]
     origins = zip(names, [*of_tanks, *of_junctions], strict=True)
     return Limits(safety, pressure, {name: origin for name, origin in origins if origin})
 

@@ -48,10 +48,11 @@ def for_reading(table: pd.DataFrame) -> pd.DataFrame:
         return [f"day {d}, {t}" if several_days else t for d, t in pairs]
 
     lengths = (divmod(round(minutes), 60) for minutes in table["minutes"])
+    begins, ends = ("From", "Until") if _changes_speed(table) else ("On", "Off")
     text = {
         "Pump": list(table["pump"]),
-        "On": when("day", "on"),
-        "Off": when("off_day", "off"),
+        begins: when("day", "on"),
+        ends: when("off_day", "off"),
         "For (h:min)": [f"{hours}:{minutes:02}" for hours, minutes in lengths],
     }
     if (table["speed"] != 1).any():
@@ -59,11 +60,16 @@ def for_reading(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(text)
 
 
+def _changes_speed(table: pd.DataFrame) -> bool:
+    """Whether some pump goes from one row to the next without stopping."""
+    same_pump = table["pump"] == table["pump"].shift()
+    return bool((same_pump & (table["start"] == table["end"].shift())).any())
+
+
 def remarks(network: Network, table: pd.DataFrame) -> list[str]:
     """Sentences that help to read a timetable."""
     said = []
-    follows_on = (table["pump"] == table["pump"].shift()) & (table["start"] == table["end"].shift())
-    if follows_on.any():
+    if _changes_speed(table):
         said.append("Where one row ends as the next begins, the pump only changes its speed.")
     if idle := [pump.id for pump in network.pumps if pump.id not in set(table["pump"])]:
         said.append(f"Pumps that stay off: {', '.join(idle)}.")

@@ -44,6 +44,7 @@ CHECKS: dict[str, Callable[[Pair], Caveat | None]] = {
     "broken limits": fairness.broken_limits,
     "limits out of reach": limits.limits_out_of_reach,
     "operating limits": limits.operating_limits,
+    "blocked pump": limits.blocked_pumps,
     "ignored limits": limits.ignored_limits,
     "failed steps": fairness.failed_steps,
     "no figure": reasons.no_figure,

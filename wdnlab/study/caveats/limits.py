@@ -1,17 +1,22 @@
-"""Checks on the limits that the user set."""
+"""Checks on the limits that the user set, and on whether an operator could follow a run."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from wdnlab.control import CONTROLLERS
-from wdnlab.study.caveats.pair import Caveat, Pair, named
+from wdnlab.network.units import HOUR
+from wdnlab.study.caveats.pair import Caveat, Pair, duration, named
 from wdnlab.study.operating import broken_limits, chosen_limits, limit_name
 from wdnlab.study.run import Run
 from wdnlab.study.summary import listed
 
 #: A limit that the user set was not kept if it is missed by more than this, in metres.
 LEVEL_MISSED, PRESSURE_MISSED = 0.1, 0.5
+#: A pump that is on and gives less than this many m³/s is blocked.
+NO_FLOW = 1e-5
+#: That is mentioned from this share of the run, which is half an hour a day.
+BLOCKED = 0.02
 
 
 def _controlled(run: Run) -> bool:
@@ -32,6 +37,29 @@ def operating_limits(pair: Pair) -> Caveat | None:
         "together with the other limits, so loosen one of them."
     )
     return Caveat(" ".join([*said, advice]))
+
+
+def blocked_pumps(pair: Pair) -> Caveat | None:
+    """A controller that left a pump on while no water could pass."""
+    run, record = pair.run, pair.run.record
+    if not _controlled(run):
+        return None
+    hours = record.hours @ ((record.speed > 0) & (record.pump_flow < NO_FLOW))
+    warned = {each.element for each in record.incidents if each.kind == "pump_head"}
+    blocked = {
+        pump.id: time
+        for pump, time, held in zip(run.scenario.network.pumps, hours, record.held, strict=True)
+        if held and time > BLOCKED * run.hours and pump.id not in warned  # that has its own caveat
+    }
+    if not blocked:
+        return None
+    return Caveat(
+        f"{run.label} left {named('pump', list(blocked))} on for up to "
+        f"{duration(max(blocked.values()) * HOUR)} while a full tank or a shut valve blocked the "
+        "flow. EPANET charges nothing for that time, and each return of the flow counts as a "
+        "start. A real pump would have to be stopped. Try looser operating limits, or a shorter "
+        "control step."
+    )
 
 
 def ignored_limits(pair: Pair) -> Caveat | None:

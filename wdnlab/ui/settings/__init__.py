@@ -26,6 +26,7 @@ class Settings:
         yield fields.note("Scenario", "wdn-heading")
         yield from scenario.main(session)
         yield scenario.limits(session)
+        yield from scenario.origins(session)
         yield scenario.operating_limits(session)
         if advanced := list(self.controller.describe(advanced=True)):
             yield fields.fold("Advanced controller settings", *advanced)

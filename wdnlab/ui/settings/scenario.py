@@ -18,7 +18,6 @@ from wdnlab.ui.session import Session
 TABLES = ".csv,.tsv,.txt,.xlsx"
 RUN_HOURS = (6, 12, 24, 36, 48, 72, 96, 120, 168)
 STEP_MINUTES = (5, 10, 15, 20, 30, 60, 120, 180, 240)
-SWITCH_MINUTES = (0, 5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240)
 MINUTES, PER_KW = Unit("min", 1.0), Unit("/kW", 1.0)
 
 
@@ -88,7 +87,6 @@ def limits(session: Session) -> fields.Field:
     scenario, units, last = session.scenario, session.units, session.runs[-1]
     known = last.scenario.network is scenario.network
     defaults = {t: x for t, x in last.safety.items() if known and t not in last.scenario.safety}
-    origins = explain_limits(last, units) if known else []
     level = functools.partial(fields.number, unit=units.length, optional=True)
     return fields.fold(
         "Safety levels and pressure",
@@ -120,13 +118,20 @@ def limits(session: Session) -> fields.Field:
             setter(session, "step_minutes"),
             "The time between decisions; the horizon counts these",
         ),
-        *[fields.fold("Where the limits came from", *map(fields.note, origins))] * bool(origins),
     )
+
+
+def origins(session: Session) -> Iterator[fields.Field]:
+    """The limits of the last run on this network, each with the reason for it."""
+    last = session.runs[-1]
+    sentences = explain_limits(last, session.units)
+    if sentences and last.scenario.network is session.scenario.network:
+        yield fields.fold("Where the limits came from", *map(fields.note, sentences))
 
 
 def operating_limits(session: Session) -> fields.Field:
     scenario = session.scenario
-    minutes = functools.partial(fields.number, unit=MINUTES, stops=SWITCH_MINUTES)
+    minutes = functools.partial(fields.number, unit=MINUTES)
     changed = [
         name for x, name in SHORT_NAMES.items() if getattr(scenario, x) != getattr(Scenario, x)
     ]
@@ -149,7 +154,6 @@ def operating_limits(session: Session) -> fields.Field:
             scenario.max_starts,
             setter(session, "max_starts"),
             "For each pump; 0 for no limit",
-            stops=range(13),
             whole=True,
         ),
         fields.flag(

@@ -1,32 +1,92 @@
 """How fast `gp` is, as Markdown tables. Times are processor seconds on one core.
 
-Usage: python benchmarks/speed.py [days] [growth] [memory]
+Usage: python benchmarks/speed.py [days] [growth] [week] [--ctown PATH] [--net6]
+
+`days` runs each day under release 1 too. That release is taken from this repository's history, so
+the command needs a clone that has it.
 """
 
 from __future__ import annotations
 
+import argparse
 import dataclasses
-import resource
+import io
+import json
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
-from common import heading, load, measure, row
+from common import heading, load, row
 
 import wdnlab
 from wdnlab.epanet.plant import Plant
 from wdnlab.study.loop import pose
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE_1 = "6a5a0ae"
+CASES = ("three_node", "eight_node", "bwsn", "richmond")
+#: Measures one run with the code in some folder. A process of its own gives it its own peak memory.
+ONE_RUN = """
+import json, resource, sys
+folder, name, hours = sys.argv[1:]
+sys.path[:0] = [folder, folder + "/benchmarks"]
+from common import load, measure, wdnlab
+assert wdnlab.__file__.startswith(folder), wdnlab.__file__
+card = measure(load(name, float(hours)), wdnlab.GPMPC())
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+card["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e3)
+print(json.dumps({key: x for key, x in card.items() if isinstance(x, (int, float))}))
+"""
 
-def days() -> None:
-    heading("One day", "Horizon", "Seconds")
-    for case, horizon in (("eight_node", 24), ("bwsn", 6), ("bwsn", 24), ("richmond", 24)):
-        row(
-            case,
-            horizon,
-            f"{measure(load(case, 24), wdnlab.GPMPC(horizon=horizon))['seconds']:.1f}",
+
+def _run(folder: Path, name: str, hours: float) -> dict[str, float]:
+    """The numbers of a run's scorecard, with its seconds, its saving and its peak memory."""
+    command = [sys.executable, "-c", ONE_RUN, str(folder), name, str(hours)]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+def _extract_release_1(folder: Path) -> None:
+    archive = subprocess.run(["git", "archive", RELEASE_1], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"Release 1 is commit {RELEASE_1}, which this copy of the repository lacks.")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+
+
+def days(names: list[str], repeats: int) -> None:
+    """A day of each network. The two versions take turns, and the quickest run of each counts."""
+    with tempfile.TemporaryDirectory() as temporary:
+        old_code = Path(temporary).resolve()
+        _extract_release_1(old_code)
+        heading(
+            "One day",
+            "Seconds",
+            "in release 1",
+            "Times as fast",
+            "Saving",
+            "in release 1",
+            "Peak memory, MB",
+            "in release 1",
+            "Steps unconverged or handed back",
+            "in release 1",
         )
+        for name in names:
+            pairs = [(_run(ROOT, name, 24), _run(old_code, name, 24)) for _ in range(repeats)]
+            by_version = zip(*pairs, strict=True)
+            new, old = both = [min(runs, key=lambda card: card["seconds"]) for runs in by_version]
+            row(
+                Path(name).stem,
+                *(f"{card['seconds']:.1f}" for card in both),
+                f"{old['seconds'] / new['seconds']:.1f}",
+                *(f"{card['saving']:.1%}" for card in both),
+                *(f"{card['megabytes']:.0f}" for card in both),
+                *(card["unconverged_steps"] + card["fallback_steps"] for card in both),
+            )
 
 
 def _per_iterate(name: str, horizon: int) -> tuple[int, int, float, float]:
@@ -72,30 +132,45 @@ def growth() -> None:
         row(name, links, pumps, horizon, *cells)
 
 
-def memory() -> None:
+def week() -> None:
     heading("Run", "Peak memory, MB", "Seconds", "Saving", "Below safety, m", "Steps handed back")
-    for name, hours in (("bwsn", "168"), ("Net6", "24")):
-        subprocess.run([sys.executable, __file__, "--alone", name, hours], check=True)
-
-
-def _alone(name: str, hours: str) -> None:
-    card = measure(load(name, float(hours)), wdnlab.GPMPC())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
-    figures = (
+    card = _run(ROOT, "bwsn", 168)
+    row(
+        "bwsn, 168 h",
+        f"{card['megabytes']:.0f}",
         f"{card['seconds']:.0f}",
         f"{card['saving']:.1%}",
         f"{card['safety_shortfall_m']:.2f}",
+        card["fallback_steps"],
     )
-    row(f"{name}, {hours} h", f"{peak:.0f}", *figures, card["fallback_steps"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="How fast gp is, as Markdown tables.")
+    parser.add_argument("tables", nargs="*", help="days, week or growth; without any, all three")
+    parser.add_argument("--cases", nargs="*", default=CASES, help="the cases for the table of days")
+    parser.add_argument("--ctown", type=Path, help="the path of C-Town's .inp, to add it to them")
+    parser.add_argument("--net6", action="store_true", help="add Net6, which takes many minutes")
+    parser.add_argument("--repeats", type=int, default=1, help="how often to time each day")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - {"days", "week", "growth"}:
+        parser.error(f"There is no table called {min(unknown)}.")
+    if options.ctown and not options.ctown.is_file():
+        parser.error(f"There is no file {options.ctown}.")
+    if options.repeats < 1:
+        parser.error("--repeats must be 1 or more.")
+    names = [*options.cases]
+    if options.ctown:
+        names.append(str(options.ctown.resolve()))
+    if options.net6:
+        names.append("Net6")
+
+    # The table of growth comes last, because a child process inherits its parent's peak memory.
+    tables = {"days": lambda: days(names, options.repeats), "week": week, "growth": growth}
+    for name, table in tables.items():
+        if name in options.tables or not options.tables:
+            table()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--alone"]:
-        _alone(*sys.argv[2:])
-    else:
-        # Memory comes first, because a child process inherits its parent's peak.
-        for table in (memory, days, growth):
-            if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-                table()
+    main()

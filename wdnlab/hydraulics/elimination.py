@@ -26,7 +26,7 @@ from wdnlab.network.units import Array, Indices
 
 #: A round is worth its fixed cost if the junctions that it removes, times those that there are,
 #: come to this. Otherwise they are quicker to solve as part of a dense matrix.
-WORTH_A_ROUND = 70
+WORTH_A_ROUND = 50
 #: A matrix with fewer entries than this, zeros included, multiplies faster when it is dense.
 SMALL_MATRIX = 4000
 #: Removing a junction with n neighbours adds up to n (n − 1) / 2 edges. So a round takes only those

@@ -6,7 +6,6 @@ m³/s. The valves that hold a head or a flow, (11) and (13), obey a law here onl
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from wdnlab.hydraulics.columns import Columns
-from wdnlab.network.elements import Curve, Pipe, Pump, Valve, minor_resistance
+from wdnlab.hydraulics.curves import Polylines, polyline
+from wdnlab.network.elements import Pipe, Pump, Valve, minor_resistance
 from wdnlab.network.network import Network
 from wdnlab.network.units import FOOT, WATER_WEIGHT, Array
 
@@ -28,6 +28,8 @@ SMALL_SPEED = 0.01
 LEAK = 1e-8 * FOOT**2
 #: EPANET keeps a pump's efficiency between this and 1.
 MIN_EFFICIENCY = 0.01
+#: EPANET multiplies the losses of a pump with an efficiency curve by its speed to minus this power.
+SLOW_PUMP_LOSS = 0.1
 #: A common lift in metres. It gives a design flow to a constant-power pump, which has no curve.
 USUAL_LIFT = 50
 #: The Reynolds numbers below which flow is laminar, and above which it is turbulent.
@@ -97,27 +99,6 @@ def friction_factor(reynolds: Array, roughness: Array) -> tuple[Array, Array]:
     return factor, np.select(regimes, [-laminar, cubic_slope], turbulent_slope)
 
 
-def polyline(curve: Curve, x: Any, *, extend: bool = True) -> tuple[Array, Array]:
-    """The value and slope at ``x`` of the straight pieces that join a curve's points.
-
-    Past its ends the curve goes on straight if ``extend`` is set, and otherwise stays level.
-    """
-    xs, ys, slopes = _pieces(curve)
-    if len(xs) == 1:
-        return np.full_like(x, ys[0]), np.zeros_like(x)
-    piece = xs[1:-1].searchsorted(x)
-    slope = slopes[piece]
-    inside = x if extend else np.minimum(np.maximum(x, xs[0]), xs[-1])
-    return ys[piece] + slope * (inside - xs[piece]), slope * (inside == x)
-
-
-@functools.lru_cache(maxsize=1024)
-def _pieces(curve: Curve) -> tuple[Array, Array, Array]:
-    """A curve's x and y, and the slope of each piece between them."""
-    xs, ys = np.array(curve, dtype=float).T.copy()
-    return xs, ys, np.diff(ys) / np.diff(xs)
-
-
 def power_curve(pump: Pump) -> tuple[float, float, float] | None:
     """h₀, r and ν of (7), in which a pump at full speed adds the head h₀ − r q^ν.
 
@@ -172,13 +153,18 @@ def pump_efficiency(pump: Pump, flow: Any, speed: Any) -> tuple[Array, Array, Ar
     slow pump is a little less efficient. A constant efficiency gets no such correction.
     """
     rated, slope = polyline(pump.efficiency, flow / speed, extend=False)
-    efficiency, by_flow, by_speed = rated, slope, slope  # the slope of a constant is 0
-    if len(pump.efficiency) > 1:
-        correction = speed**-0.1
-        efficiency = 1 - (1 - rated) * correction
-        by_flow = slope * correction / speed * (efficiency > MIN_EFFICIENCY)
-        by_speed = (0.1 * (1 - efficiency) - by_flow * flow) / speed
-    return np.minimum(np.maximum(efficiency, MIN_EFFICIENCY), 1), by_flow, by_speed
+    return _at_speed(rated, slope, flow, speed, SLOW_PUMP_LOSS * (len(pump.efficiency) > 1))
+
+
+def _at_speed(
+    rated: Array, slope: Array, flow: Any, speed: Any, exponent: Any
+) -> tuple[Array, Array, Array]:
+    """``pump_efficiency``, from the curve's value and slope. Losses grow as s^−``exponent``."""
+    correction = speed**-exponent
+    loss = (1 - rated) * correction
+    by_flow = slope * correction / speed * (loss < 1 - MIN_EFFICIENCY)
+    by_speed = (exponent * loss - by_flow * flow) / speed
+    return np.minimum(np.maximum(1 - loss, MIN_EFFICIENCY), 1), by_flow, by_speed
 
 
 def valve_loss(valve: Valve, flow: Array, setting: Array) -> tuple[Array, Array, Array | float]:
@@ -251,12 +237,13 @@ class Laws:
         self.reynolds_per_flow = 4 / (math.pi * diameter * network.viscosity)
         self.roughness = np.array([pipe.roughness for pipe in network.pipes])[:, None] / diameter
 
-        # Fitted curves are evaluated all at once. The others get a dummy fit, and a turn each.
+        # A curve that is followed point by point gets a dummy fit, whose result is overwritten.
         curves = [power_curve(pump) for pump in network.pumps]
         fitted = np.array([curve or (1.0, 0.0, 1.0) for curve in curves]).reshape(-1, 3)
         self._fitted = (fitted[:, :1], fitted[:, 1:2], fitted[:, 2:])
         self._least_flow = np.where(fitted[:, :1] > 0, -np.inf, SMALL_FLOW)  # see ``_power_law``
-        self._pointwise = [i for i, curve in enumerate(curves) if curve is None]
+        self._pointwise = np.flatnonzero([curve is None for curve in curves])
+        self._head_curves = Polylines([network.pumps[i].curve for i in self._pointwise])
         self.shutoff = np.where(fitted[:, 0] > 0, fitted[:, 0], np.inf)
         self.shutoff[self._pointwise] = [network.pumps[i].curve[0][1] for i in self._pointwise]
         self.powered = self.pumps.start + np.flatnonzero(np.isinf(self.shutoff))
@@ -264,14 +251,9 @@ class Laws:
         self.typical_flow[self.pumps, 0] = self.design_flow
         self.typical_flow[self.powered] = FOOT**3  # EPANET's 1 ft³/s
 
-        # Pumps that share an efficiency curve are evaluated together.
-        self._efficiency = np.array([pump.efficiency[0][1] for pump in network.pumps])[:, None]
-        self._efficiency = self._efficiency.clip(MIN_EFFICIENCY, 1)
-        sharing: dict[Curve, list[int]] = {}
-        for i, pump in enumerate(network.pumps):
-            if len(pump.efficiency) > 1:
-                sharing.setdefault(pump.efficiency, []).append(i)
-        self._curved = [(network.pumps[rows[0]], np.array(rows)) for rows in sharing.values()]
+        efficiencies = [pump.efficiency for pump in network.pumps]
+        self._efficiency = Polylines(efficiencies, extend=False)
+        self._slow_loss = SLOW_PUMP_LOSS * np.array([len(c) > 1 for c in efficiencies])[:, None]
 
         valves = enumerate(network.valves, self.valves.start)
         self._special = [(i, valve) for i, valve in valves if valve.kind in ("PBV", "TCV", "GPV")]
@@ -302,8 +284,8 @@ class Laws:
         speed = np.maximum(setting[pumps], SMALL_SPEED)
         scaled_flow = np.maximum(flow[pumps] / speed, self._least_flow)
         head, head_slope = _power_law(*self._fitted, scaled_flow)
-        for i in self._pointwise:
-            head[i], head_slope[i] = polyline(self.network.pumps[i].curve, scaled_flow[i])
+        if len(rows := self._pointwise):
+            head[rows], head_slope[rows] = self._head_curves(scaled_flow[rows])
         loss[pumps] = -(speed**2) * head
         slope[pumps] = -speed * head_slope
         by_setting[pumps] = flow[pumps] * head_slope - 2 * speed * head
@@ -331,10 +313,8 @@ class Laws:
             The power in kW, and its partial derivatives in q, h and s, each (pumps, snapshots).
         """
         speed, flow = np.maximum(speed, SMALL_SPEED), np.maximum(flow, 0)
-        eta, eta_by_flow, eta_by_speed = np.zeros((3, *flow.shape))
-        eta[:] = self._efficiency
-        for pump, i in self._curved:
-            eta[i], eta_by_flow[i], eta_by_speed[i] = pump_efficiency(pump, flow[i], speed[i])
+        rated, slope = self._efficiency(flow / speed)
+        eta, eta_by_flow, eta_by_speed = _at_speed(rated, slope, flow, speed, self._slow_loss)
         weight = WATER_WEIGHT * self.network.specific_gravity / eta
         per_flow = weight * np.abs(gain)
         power = per_flow * flow

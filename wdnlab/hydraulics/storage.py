@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.hydraulics.laws import polyline
+from wdnlab.hydraulics.curves import polyline
 from wdnlab.network.network import Network
 from wdnlab.network.units import Array
 
@@ -38,6 +38,7 @@ class Storage:
             for i, t in enumerate(tanks)
             if len(t.shape) > 2
         }
+        self._inverses = {i: tuple({y: x for x, y in c}.items()) for i, c in self._curves.items()}
         self.has_curves = bool(self._curves)
 
     def level(self, depth: Array) -> Array:
@@ -50,8 +51,7 @@ class Storage:
     def depth(self, level: Array) -> tuple[Array, Array]:
         """The true depth, and its derivative in the level."""
         depth, slope = level.copy(), np.ones(level.shape)
-        for i, curve in self._curves.items():
-            inverse = tuple({y: x for x, y in curve}.items())
+        for i, inverse in self._inverses.items():
             depth[..., i], slope[..., i] = polyline(inverse, level[..., i])
         return depth, slope
 

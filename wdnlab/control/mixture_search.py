@@ -17,8 +17,10 @@ from typing import TypeVar
 import numpy as np
 
 from wdnlab.control.mixture import Mixer, Mixture, Option, S, same_timetable
+from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.peak import Ceiling, Ceilings
+from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import SHORTEST, align
 from wdnlab.errors import SolveError
 from wdnlab.hydraulics.combinations import Combinations
@@ -28,10 +30,16 @@ from wdnlab.network.units import Array, Mask
 #: Runs and rests of up to this share of a slot are short enough for the on/off layer to round by
 #: itself. The next step makes good the difference.
 SLIGHT = 0.5
-#: The most times that a plan is rounded and solved again. Each moves a run's ends by a slot.
-ROUNDINGS = 3
+#: A program over shares of a slot cannot count starts. Joining its runs up afterwards can leave a
+#: pump with no start in hand while its tank runs dry, so that limit is left to `gp` and `integer`.
+IGNORED = ("max_starts",)
 
 T = TypeVar("T")
+
+
+def heeded(problem: Problem) -> Problem:
+    """The same problem, without the limits that are ``IGNORED``."""
+    return replace(problem, scenario=problem.scenario.replace(max_starts=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +109,10 @@ class MixtureSearch:
         solved = self.ceilings.choose(
             window, weight, solved, lambda ceiling: solve(option, replace(bounds, ceiling=ceiling))
         )
-        strict = limits.whole_steps or limits.starts
-        if free or not (strict or max(limits.least_run, limits.least_rest) > SLIGHT):
+        if free or not (limits.whole_steps or max(limits.least_run, limits.least_rest) > SLIGHT):
             return solved
         bounds = replace(bounds, ceiling=self.ceilings.chosen)
-        return self._best_rounding(limits, bounds, plan, solved, lambda to: solve(option, to))
+        return self._best_rounding(limits, bounds, solved, lambda to: solve(option, to))
 
     def _best_timetable(
         self, window: Window, plan: Mixture, solve: Callable[[Option], S]
@@ -128,63 +135,30 @@ class MixtureSearch:
         return min(found, key=lambda pair: pair[1].objective)
 
     def _best_rounding(
-        self,
-        limits: SwitchLimits,
-        bounds: PumpBounds,
-        last: Mixture,
-        relaxed: S,
-        solve: Callable[[PumpBounds], S],
+        self, limits: SwitchLimits, bounds: PumpBounds, relaxed: S, solve: Callable[[PumpBounds], S]
     ) -> S:
-        """Round the plan to one that keeps the limits, and solve again for what is still free.
+        """Round the slots to which this step commits the pumps, and solve again for the rest.
 
         Rounding to the nearest comes first. If that leaves tanks low, their pumps are rounded up.
-        With a limit on starts the last plan is tried too, since its runs are known to fit.
         """
-
-        def rounded(plan: Mixture, needed: Mask | bool) -> S:
-            solved = relaxed if plan is relaxed.plan else None
-            for _ in range(ROUNDINGS if limits.starts else 1):
-                pinned, kept_already = self._pinned(limits, bounds, plan, needed)
-                if solved and kept_already:
-                    break
-                solved = solve(pinned)
-                plan = solved.plan
-            assert solved
-            return solved
-
-        origins = [relaxed.plan, last] if limits.starts else [relaxed.plan]
-        try:
-            found = [solved for _, solved in _solved(origins, lambda plan: rounded(plan, False))]
-        except SolveError:
-            return relaxed  # the on/off layer keeps the limits in any case
-        levels = min(found, key=lambda solved: solved.objective).plan.path.levels
-        low = (levels < np.minimum(self.floor, relaxed.plan.path.levels) - 0.01).any(axis=0)
-        if low.any():
-            with suppress(SolveError):
-                found.append(rounded(relaxed.plan, self.problem.fills @ low))
-        return min(found, key=lambda solved: solved.objective)
-
-    def _pinned(
-        self, limits: SwitchLimits, bounds: PumpBounds, plan: Mixture, needed: Mask | bool
-    ) -> tuple[PumpBounds, bool]:
-        """Bounds that hold a plan as it is rounded, and whether it was within the limits already.
-
-        The slots that this step commits to are held. With a limit on starts, so are all but the
-        ends of the runs.
-        """
-        asked = self.mixer.schedule(plan).run_fraction
+        asked = self.mixer.schedule(relaxed.plan).run_fraction
         late = align(asked, limits.running, np.ones(asked.shape, dtype=bool))
-        allowed, late = limits.enforce(asked, late, needed)
-        changed = np.abs(allowed - asked) > SHORTEST
-        near = (np.arange(len(asked)) < max(limits.least_run, limits.least_rest, 1))[:, None]
-        pinned = near & (limits.whole_steps or max(limits.least_run, limits.least_rest) > SLIGHT)
-        if limits.starts:
-            pinned = pinned | ~limits.starts.movable(allowed, late)
-        else:
-            changed &= near
-        least = np.where(pinned, allowed, bounds.least)
-        most = np.where(pinned, allowed, bounds.most)
-        return replace(bounds, least=least, most=most), not changed.any()
+        committed = np.arange(len(asked))[:, None] < max(limits.least_run, limits.least_rest, 1)
+
+        def rounded(needed: Mask | bool) -> S:
+            allowed = limits.enforce(asked, late, needed)[0]
+            if (np.abs(allowed - asked) * committed).max(initial=0) <= SHORTEST:
+                return relaxed
+            least, most = np.where(committed, allowed, [bounds.least, bounds.most])
+            return solve(replace(bounds, least=least, most=most))
+
+        found = []
+        with suppress(SolveError):  # the on/off layer keeps the limits in any case
+            found.append(nearest := rounded(False))
+            aim = np.minimum(self.floor, relaxed.plan.path.levels) - CLEARANCE / 2
+            if (low := (nearest.plan.path.levels < aim).any(axis=0)).any():
+                found.append(rounded(self.problem.fills @ low))
+        return min(found, key=lambda solved: solved.objective, default=relaxed)
 
 
 def locked_run_fractions(limits: SwitchLimits) -> tuple[Array, Array]:

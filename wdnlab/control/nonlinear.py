@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wdnlab.control.mixture import Mixture
+from wdnlab.control.mixture_search import IGNORED, heeded
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
@@ -37,6 +38,7 @@ class NonlinearMPC(Weighted):
 
     name = "nonlinear"
     label = "Nonlinear MPC"
+    ignores = IGNORED
 
     start_weight: float = setting(
         0.05, "What a start is worth, in hours of that pump's running cost", 0, 2, advanced=True
@@ -44,7 +46,7 @@ class NonlinearMPC(Weighted):
     time_limit: float = time_limit_setting()
 
     def start(self, problem: Problem) -> NonlinearPlanner:
-        return NonlinearPlanner(self, problem)
+        return NonlinearPlanner(self, heeded(problem))
 
 
 class NonlinearPlanner:

@@ -9,10 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from wdnlab.control.objective import CLEARANCE
+from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
+from wdnlab.control.pumps import on_at
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.network.units import Array
+
+#: A tank that is already shut takes no water, so its level shows no excess. It counts as this many
+#: metres too high, which outweighs any wish to run its pump.
+SHUT = 0.1
 
 
 class Overfill:
@@ -30,11 +36,20 @@ class Overfill:
         self.pairs = problem.fills & only_one & ~storage.overflows & ~predictor.stands_full
         self.highest = storage.top - CLEARANCE / 2 * self.pairs.any(axis=0)
 
-    def metres(self, linear: Linear) -> Array:
-        """(pumps, tanks): how far a tank is too high while a pump runs, in the first slot."""
-        first = slice(0, linear.steps.first[1])
-        reached = linear.levels[1:][first] + np.cumsum(linear.spill[first], axis=0)
+    def metres(self, linear: Linear, limits: SwitchLimits) -> Array:
+        """(pumps, tanks): how far a tank is too high while a pump runs in the first slot.
+
+        A run that starts in this slot counts until its least run time is over.
+        """
+        first, schedule = slice(0, linear.steps.first[1]), linear.schedule
+        too_high = linear.levels[1:][first] + np.cumsum(linear.spill[first], axis=0) - self.highest
+        too_high += SHUT * linear.given.full[:, first].T
         runs = linear.steps.open[: len(self.pairs), first] & (linear.hours[first] > 0)
-        return np.asarray(
-            (runs[..., None] * (reached - self.highest)).max(axis=1, initial=0) * self.pairs
-        )
+        in_the_slot = (runs[..., None] * too_high).max(axis=1, initial=0)
+
+        share = schedule.run_fraction[0]
+        goes_on = on_at(share, schedule.late[0]) & ((share < 1) | ~limits.running)
+        hours_left = np.maximum(limits.least_run - share, 0) * linear.window.hours * goes_on
+        rate = linear.outputs[np.flatnonzero(linear.hours[first])[-1], linear.layout.rise]
+        after_it = goes_on[:, None] * (too_high[-1] + np.outer(hours_left, rate))
+        return np.asarray(np.maximum(in_the_slot, after_it) * self.pairs)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wdnlab.control import usual
 from wdnlab.control.baseline import LEAST_SPEED
 from wdnlab.control.mixture import S, Solved
 from wdnlab.control.protocol import Problem
@@ -81,7 +82,7 @@ class Ceilings:
         self._power = self._tabulate(combinations.model)
         self._rungs = [_rungs(self._power[:, group]) for group in combinations.within]
         undriven = np.delete(problem.history.power, problem.driven, axis=1)
-        self._undriven = float(undriven.sum(axis=1).max(initial=0))
+        self._undriven = float(usual.highest(problem.history, undriven.sum(axis=1)))
 
     def choose(self, window: Window, weight: float, held: S, solve: Callable[[Ceiling], S]) -> S:
         """Settle the ceiling for a window, and return the solution under it.
@@ -125,8 +126,8 @@ class Ceilings:
         problem, combinations, history = self.problem, self.combinations, self.problem.history
         pumps = slice(0, len(problem.pumps))
         base = average_day(model, history.level.mean(axis=0), len(self._speeds))
-        usual = np.median(history.speed, axis=0)[:, None]
-        base.open[model.laws.pumps], base.setting[model.laws.pumps] = usual > 0, usual
+        speed = np.median(history.speed, axis=0)[:, None]
+        base.open[model.laws.pumps], base.setting[model.laws.pumps] = speed > 0, speed
         setting = np.tile(combinations.setting, (len(self._speeds), 1, 1))
         setting[..., pumps] = np.minimum(setting[..., pumps], self._speeds[:, None])
         table = combinations.tabulate(base, setting)

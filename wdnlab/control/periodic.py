@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.mixture import Mixture
+from wdnlab.control.mixture_search import IGNORED, heeded
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
@@ -65,6 +66,7 @@ class PeriodicMPC(Controller):
 
     name = "periodic"
     label = "Periodic MPC"
+    ignores = IGNORED
 
     cost_weight: float = _weight(10.0, "λ₁: how much the electricity bill matters")
     safety_weight: float = _weight(1.0, "λ₂: how much it matters to keep tanks above safety")
@@ -90,7 +92,7 @@ class PeriodicMPC(Controller):
             raise InputError("At least one of the five weights must be above zero.")
 
     def start(self, problem: Problem) -> PeriodicPlanner:
-        return PeriodicPlanner(self, problem)
+        return PeriodicPlanner(self, heeded(problem))
 
 
 class PeriodicPlanner:
@@ -194,11 +196,10 @@ def _program(settings: PeriodicMPC, problem: Problem) -> Program:
     floor -= baseline.guarded(problem, predictor)
     left_empty = predictor.stands_empty & (safety <= storage.bottom + 0.01)  # even by the rules
     firmness = np.where(left_empty, 1e-3, 1)
-    bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
     weights = _weights(settings)
     scale = max(weights)  # only their ratios matter
     cost, safe, smooth, stored, pressure = (weight / scale for weight in weights)
-    cost_weight = cost / (float(bill) or 1.0)
+    cost_weight = cost / usual.hourly_bill(history)
 
     def objective(slot: Terms) -> Any:
         return cost_weight * slot.money + hours * (

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.overfill import Overfill
@@ -122,16 +122,12 @@ class Scheduler:
         self.problem, self.predictor = problem, predictor or baseline.make_predictor(problem)
         self.resting = baseline.resting_settings(problem, self.predictor)
         self.overfill = Overfill(problem, self.predictor)
-        usual = problem.history.pump_flow.max(axis=0, initial=0.0)
-        rated = np.where(usual > 1e-4, usual, self.predictor.model.laws.design_flow)
+        highest = usual.highest(problem.history, problem.history.pump_flow)
+        rated = np.where(highest > 1e-4, highest, self.predictor.model.laws.design_flow)
         self.rated = rated[problem.driven]
         self.unit = float(self.rated.max(initial=0.005))
         # A step in which the pumps were to rest has no bill of its own to measure a cost against.
-        history = problem.history
-        hourly = np.average(
-            np.abs(history.power * history.price).sum(axis=1), weights=history.hours
-        )
-        self._usual_bill = float(hourly) * problem.step / HOUR or 1.0
+        self._usual_bill = usual.hourly_bill(problem.history) * problem.step / HOUR
 
     def follow(
         self, state: State, schedule: Schedule, flows: Array, floor: Array, ceiling: Ceiling
@@ -175,9 +171,8 @@ class Scheduler:
         problem = self.problem
         window = Window(problem.network, state, state.time + np.array([0.0, problem.step]))
         later = np.zeros((1, len(flows))) if later is None else later
-        limits = SwitchLimits(
-            problem, state, state.time + problem.step * np.arange(len(later) + 2.0)
-        )
+        edges = state.time + problem.step * np.arange(len(later) + 2.0)
+        limits = SwitchLimits(problem, state, edges)
         settings = (self.resting if settings is None else settings).copy()
         settings[: len(flows)] = np.minimum(settings[: len(flows)], self._top_speed(ceiling))
         wanted = limits.available[0] & (flows > 1e-3 * self.rated)
@@ -220,8 +215,8 @@ class Scheduler:
         schedule, pumps = linear.schedule, len(self.rated)
         time_above = linear.hours * (request.excess_power(linear) > 0) / linear.hours.sum()
         overlap = (linear.steps.open[:pumps] @ time_above) * (schedule.run_fraction[0] < 1)
-        rise = linear.by_run_fraction.sum(axis=0)[linear.layout.rise].T  # (pumps, tanks)
-        overrun = (self.overfill.metres(linear) / np.maximum(rise, 1e-6)).max(axis=1, initial=0)
+        too_high = self.overfill.metres(linear, request.limits)
+        overrun = (too_high / np.maximum(_rise_by_pump(linear), 1e-6)).max(axis=1, initial=0)
         too_long = np.maximum(overlap, overrun)
         for pump in np.flatnonzero(too_long):
             # If the limits on switching round the cut away, a deeper one is rounded the other way.
@@ -247,7 +242,9 @@ class Scheduler:
         missed = (np.abs(delivered - request.flows) / self.rated).sum()
         spilt = (linear.spill @ linear.storage.area).sum() / (self.unit * self.problem.step)
         starts = (linear.schedule.late != joined).sum()
-        limits = LIMIT_WEIGHT * (_lack(linear) + too_low + self.overfill.metres(linear).sum())
+        limits = LIMIT_WEIGHT * (
+            _lack(linear) + too_low + self.overfill.metres(linear, request.limits).sum()
+        )
         limits += PEAK_WEIGHT * request.excess_power(linear).max()
         return float(limits + FLOW_WEIGHT * (missed + spilt) + START_WEIGHT * starts)
 
@@ -274,7 +271,7 @@ class Scheduler:
             run_fraction, setting = snap(schedule.run_fraction + longer), schedule.setting.copy()
             speeds = setting[0, variable] + faster
             setting[0, variable] = np.minimum(speeds, problem.full_speed[variable])
-            needed = short | (problem.fills @ low_tanks)
+            needed = short | (_rise_by_pump(linear)[:, low_tanks] > 0).any(axis=1)
             moved = request.within_limits(Schedule(run_fraction, schedule.late, setting), needed)
             # A change of speed moves the flow about ten times as much as one of run fraction.
             moves = np.append(moved.run_fraction - schedule.run_fraction, 10 * faster)
@@ -348,6 +345,11 @@ class Scheduler:
         valves = {v.id: float(schedule.setting[0, i]) for i, v in enumerate(problem.valves, pumps)}
         warning = violations(problem, linear)
         return Delivery(orders, valves, flows, run_fraction, speeds, linear.depths[-1], warning)
+
+
+def _rise_by_pump(linear: Linear) -> Array:
+    """(pumps, tanks): the metres that a pump adds to a tank by running for the whole step."""
+    return np.asarray(linear.by_run_fraction.sum(axis=0)[linear.layout.rise].T)
 
 
 def _lack(linear: Linear) -> float:

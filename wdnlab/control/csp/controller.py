@@ -16,7 +16,7 @@ from wdnlab.control.csp.flows import find_combinations, identify
 from wdnlab.control.csp.program import Program, Result
 from wdnlab.control.csp.zones import zones
 from wdnlab.control.mixture import Mixer, Mixture, Option
-from wdnlab.control.mixture_search import MixtureSearch, PumpBounds
+from wdnlab.control.mixture_search import IGNORED, MixtureSearch, PumpBounds, heeded
 from wdnlab.control.objective import CLEARANCE, Objective
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.scheduling import Scheduler
@@ -57,6 +57,7 @@ class CSPMPC(Weighted):
 
     name = "csp"
     label = "CSP-MPC"
+    ignores = IGNORED
 
     tighten: bool = setting(
         True, "Turn the pressure limits into bounds on levels and flows", label="Tighten bounds"
@@ -79,7 +80,7 @@ class CSPMPC(Weighted):
     cost_priority: float = _priority(1.0, "cost")
 
     def start(self, problem: Problem) -> CSPPlanner:
-        return CSPPlanner(self, problem)
+        return CSPPlanner(self, heeded(problem))
 
 
 class CSPPlanner:
@@ -122,7 +123,7 @@ class CSPPlanner:
     def _optimise(self, window: Window, objective: Objective, bounds: Bounds | None) -> Result:
         """Read the flow model along the last plan, and solve Problem 3 for its best option."""
         mixer, storage = self.mixer, self.predictor.storage
-        flow_model = functools.cache(functools.partial(identify, mixer, window))
+        flow_model = functools.cache(functools.partial(identify, mixer, self.zones, window))
 
         def solve(option: Option, pump_bounds: PumpBounds) -> Result:
             return Program(mixer, flow_model(option), objective, bounds, pump_bounds).solve()

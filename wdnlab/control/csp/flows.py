@@ -19,7 +19,7 @@ from wdnlab.hydraulics.linear import BlockDiagonal, TankBalance
 from wdnlab.hydraulics.outputs import CUT_OFF
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.window import Window
-from wdnlab.network.units import HOUR, Array, Mask
+from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 #: The speeds of a variable drive, as shares of the way from its most economical to its highest.
 #: They lie closest together near the first, where it runs for most of the time.
@@ -64,8 +64,11 @@ class FlowModel:
     cut_off: Mask  #: (slots, combinations): some demand has no supply, so that (13c) fails
 
 
-def identify(mixer: Mixer, window: Window, option: Option) -> FlowModel:
-    """Read the flow model from one snapshot for each slot and combination."""
+def identify(mixer: Mixer, zone: Indices, window: Window, option: Option) -> FlowModel:
+    """Read the flow model from one snapshot for each slot and combination.
+
+    ``zone`` is each node's, from ``zones.zones``.
+    """
     predictor, combinations = mixer.predictor, mixer.combinations
     layout, hours = predictor.layout, window.step / HOUR
     tables = mixer.tabulate(window, option)
@@ -77,6 +80,10 @@ def identify(mixer: Mixer, window: Window, option: Option) -> FlowModel:
     slope = predictor.outputs.linearised(given, solved, tangents, price, tables.point)[2]
     by_level = hours * slope[:, :, layout.rise]
     balance = TankBalance(predictor.storage, by_level[:, layout.rise], tables.theta)
+    # What a full tank turns away stays in its zone. Otherwise the program would send it through a
+    # pump that runs in the last plan, and then switch that pump off.
+    tank_zone = zone[predictor.model.tanks]
+    balance.relief = BlockDiagonal(balance.relief.blocks * (tank_zone[:, None] == tank_zone))
     at_zero_level = hours * tables.base[:, : layout.deficit]
     at_zero_level -= BlockDiagonal(by_level[:, : layout.deficit]) @ tables.point
 

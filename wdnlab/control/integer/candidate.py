@@ -134,7 +134,7 @@ class CandidateMaker:
             excess_power = ceiling.excess(candidate.linear)[first_slot].max()
             return float(
                 candidate.violation(floor)[0]
-                + overfill.metres(candidate.linear).sum()
+                + overfill.metres(candidate.linear, self.limits).sum()
                 + excess_power
             )
 

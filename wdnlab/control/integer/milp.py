@@ -131,7 +131,7 @@ class _Search:
             self._dive(choices, relaxed)
             if self.best.objective <= bound + self.budget.gap:
                 self.best = replace(self.best, within_gap=True)
-            elif not self.abandoned:
+            elif not self.abandoned and (self.budget.nodes or np.isinf(self.best.objective)):
                 self._branch()
         finally:
             # HiGHS keeps a scheduler for each thread. On Windows, a thread that ends without

@@ -55,11 +55,13 @@ class Search:
         """The same search, under the ceiling on power that best suits the demand charge."""
         problem, combinations = self.maker.problem, self.maker.combinations
         tables, window = self._tabulate(reference), self.maker.window
+        # Near the least ceiling that will do, branch and bound takes long and changes little.
+        budget = replace(self.budget, nodes=0)
 
         def solve(ceiling: Ceiling) -> _Trial:
             limits = replace(self.limits, allowed=ceiling.allowed)
             program = Program(combinations, tables, reference, limits, self.objective)
-            answer = program.solve(self.budget, lambda points: problem.report(None))
+            answer = program.solve(budget, lambda points: problem.report(None))
             solution = program.read(answer)
             speeds = combinations.mean_setting(solution.shares, problem.full_speed)
             path = Trajectory(window.edges, solution.levels)

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.mixture import Mixer, Mixture, Option, SlotTables
 from wdnlab.control.mixture_search import MixtureSearch, PumpBounds
 from wdnlab.control.nlp.ipopt import OUT_OF_TIME, Block, Ipopt, Symbol
@@ -99,7 +99,7 @@ class Program:
         self.search, self.cost_weight = MixtureSearch(self.mixer, floor), cost_weight
         # At a negative price it would pay to pump into a full tank, so spilling must cost more.
         # Lifting a m³ by a metre takes less than 0.01 kWh at any likely efficiency.
-        lift = problem.history.pump_head.max(initial=50.0)
+        lift = usual.highest(problem.history, problem.history.pump_head).max(initial=50.0)
         self._spill_energy = cost_weight * predictor.storage.area * lift * 0.01
         self._block: Block | None = None
         self._solvers: dict[int, Ipopt] = {}

@@ -16,7 +16,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import snap
@@ -128,9 +128,10 @@ class Mixer:
         # EPANET acts the moment that a trigger level is touched, and a level also moves within a
         # step. So a held link's upper triggers are kept a usual step's movement away. The lower
         # ones need less, since the on/off layer watches how low a tank falls within the step.
-        usual = np.median(movement, axis=0)
+        typical = np.median(movement, axis=0)
         unforeseen = problem.scenario.demand_error * movement.max(axis=0)
-        self._margins = np.array([np.minimum(usual, ABOVE_TRIGGER) + unforeseen, -usual])
+        self._margins = np.array([np.minimum(typical, ABOVE_TRIGGER) + unforeseen, -typical])
+        self._holds_no_water = usual.holds_no_water(problem, predictor)
 
     def as_rules(self, edges: Array) -> Mixture:
         """What the rules did, as the plan from which the first window starts."""
@@ -227,11 +228,11 @@ class Mixer:
         levels = plan.path.levels.clip(storage.bottom, storage.top)
         theta = predictor.stepping(np.diff(window.edges))
         point = levels[:-1] + theta[:, None] * np.diff(levels, axis=0)
-        usual = np.einsum("sc,scp->sp", main, setting)
-        base = predictor.slot_conditions(window, point, usual, option.ruled)
+        mostly = np.einsum("sc,scp->sp", main, setting)
+        base = predictor.slot_conditions(window, point, mostly, option.ruled)
         # A tank that even the rules leave empty is shut where the plan has it empty, as in EPANET.
         is_empty = np.minimum(levels[:-1], levels[1:]) <= storage.bottom + 2 * CLEARANCE
-        base.empty[:] = (is_empty & predictor.stands_empty).T
+        base.empty[:] = (is_empty & predictor.stands_empty | self._holds_no_water).T
         table = combinations.tabulate(base, setting)
         self.problem.report(None)
 

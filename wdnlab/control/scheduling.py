@@ -105,7 +105,7 @@ class _Request:
 
     def too_low(self, linear: Linear) -> Array:
         """(tanks,): the metres below the floor at the end, or on the way if it began above."""
-        on_the_way = np.minimum(self.floor, linear.levels[0]) - linear.levels.min(axis=0)
+        on_the_way = np.minimum(self.floor, linear.levels[0]) - _lowest_levels(linear)
         return np.asarray(np.maximum(self.floor - linear.levels[-1], on_the_way))
 
 
@@ -127,6 +127,7 @@ class Scheduler:
         self.rated = rated[problem.driven]
         self.unit = float(self.rated.max(initial=0.005))
         # A step in which the pumps were to rest has no bill of its own to measure a cost against.
+        self._holds_no_water = usual.holds_no_water(problem, self.predictor)
         self._usual_bill = usual.hourly_bill(problem.history) * problem.step / HOUR
 
     def follow(
@@ -180,6 +181,7 @@ class Scheduler:
         both = np.vstack([now, later[:1]])
         joined = align(both, limits.running, np.ones(both.shape, bool))[:1]
 
+        floor = np.where(self._holds_no_water, -np.inf, floor)
         request = _Request(flows, settings, floor, later, ceiling, limits)
         best = self._fit(window, Schedule(now[None], joined, settings[None]), request, False)
         bill = max(abs(best.cost), self._usual_bill)
@@ -345,6 +347,17 @@ class Scheduler:
         valves = {v.id: float(schedule.setting[0, i]) for i, v in enumerate(problem.valves, pumps)}
         warning = violations(problem, linear)
         return Delivery(orders, valves, flows, run_fraction, speeds, linear.depths[-1], warning)
+
+
+def _lowest_levels(linear: Linear) -> Array:
+    """(tanks,): the lowest level of each in the step.
+
+    A tank may fall until its neighbour is full, and then rise on the water that is turned away.
+    """
+    rise = linear.hours[:, None] * linear.outputs[:, linear.layout.rise]
+    share_full = (linear.spill / np.maximum(rise, 1e-9)).max(axis=1, keepdims=True, initial=0)
+    as_one_fills = linear.levels[:-1] + (1 - np.minimum(share_full, 1)) * rise
+    return np.asarray(np.vstack([linear.levels, as_one_fills[share_full[:, 0] > 0]]).min(axis=0))
 
 
 def _rise_by_pump(linear: Linear) -> Array:

@@ -1,15 +1,17 @@
-"""Scales taken from the rules' run, without the moments in which EPANET failed to balance it.
+"""What is usual in the rules' run.
 
-In such a moment, which may last only seconds, a pump's flow or power can be a million times too
-large. A plain maximum or mean would then set a scale that spoils every plan.
+EPANET may fail to balance the network for a few seconds, and a pump's flow or power can then be a
+million times too large. A plain maximum or mean would set a scale that spoils every plan.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import Record
-from wdnlab.network.units import Array
+from wdnlab.hydraulics.predictor import Predictor
+from wdnlab.network.units import Array, Mask
 
 #: The share of the time that is kept. What is left out is under two hours of a week.
 KEPT = 0.99
@@ -26,3 +28,15 @@ def hourly_bill(history: Record) -> float:
     """The mean cost of an hour's pumping; 1 if it is free, since it serves as a unit."""
     bill = np.abs(history.power * history.price).sum(axis=1)
     return float(np.average(np.minimum(bill, highest(history, bill)), weights=history.hours)) or 1.0
+
+
+def holds_no_water(problem: Problem, predictor: Predictor) -> Mask:
+    """(tanks,): those that the rules leave empty, and that drain from top to bottom within a step.
+
+    No model of whole steps can follow such a tank. It would predict a level far below the bottom,
+    and then pump to make that good. So a plan neither counts on its water nor keeps it filled.
+    """
+    history, storage = problem.history, predictor.storage
+    fall = -np.diff(history.level, axis=0) / np.maximum(np.diff(history.time), 1)[:, None]
+    drains = fall.max(axis=0, initial=0) * problem.step > storage.top - storage.bottom
+    return np.asarray(drains & predictor.stands_empty & (problem.safety <= storage.bottom + 0.01))

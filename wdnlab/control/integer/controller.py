@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.integer.candidate import Candidate, CandidateMaker
 from wdnlab.control.integer.milp import Budget
 from wdnlab.control.integer.program import Limits, follows_each_pump
 from wdnlab.control.integer.search import CYCLE_ROUNDS, ROUGH, TOLERANCE, Search
 from wdnlab.control.integer.tables import find_combinations, small_stations, tabulate
 from wdnlab.control.integer.trace import Recorder
-from wdnlab.control.objective import CLEARANCE, Objective
+from wdnlab.control.objective import CLEARANCE, NO_TARGET, Objective
 from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.overfill import Overfill
 from wdnlab.control.peak import Ceilings
@@ -105,6 +105,7 @@ class IntegerPlanner:
         self.combinations = find_combinations(problem, predictor, economical)
         self.ceilings = Ceilings(problem, self.combinations)
         self.overfill = Overfill(problem, predictor)
+        self.holds_no_water = usual.holds_no_water(problem, predictor)
         self.objective: Objective | None = None
         self.small: Mask | None = None  #: the stations that may run for part of a step
         self.last: Candidate | None = None
@@ -181,6 +182,7 @@ class IntegerPlanner:
         slots = np.arange(window.slots) + settings.daily_cycle
         targets = objective.safety_targets(window.edges, slots)
         floor, least = np.max([target.levels for target in targets], axis=0), targets[0].levels[-1]
+        floor[:, self.holds_no_water] = storage.bottom[self.holds_no_water] - NO_TARGET
         may_fill = (history.level > storage.top - 1e-3).mean(axis=0) > OFTEN_FULL
         ceiling = storage.top - CLEARANCE * (settings.daily_cycle & ~may_fill)
         ceiling = np.minimum(ceiling, self.overfill.highest)

@@ -44,7 +44,7 @@ def setting_range(problem: Problem) -> tuple[Array, Array]:
     """(15c), (15d): the least and greatest speed of each pump, then openness of each valve."""
     valves = np.ones(len(problem.valves))
     least_speed = np.where(problem.variable, LEAST_SPEED, problem.full_speed)
-    return np.r_[least_speed, LEAST_OPENNESS * valves], np.r_[problem.full_speed, valves]
+    return np.append(least_speed, LEAST_OPENNESS * valves), np.append(problem.full_speed, valves)
 
 
 def make_predictor(problem: Problem) -> Predictor:

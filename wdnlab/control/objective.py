@@ -30,6 +30,9 @@ CLEARANCE = 0.02
 SLOTS_TO_RECOVER = 4
 #: The size of a valve in a network whose pumps are small or not driven. Any above 0 would do.
 LEAST_SIZE = 0.1
+#: Water that a full tank turns away is charged this share of its value, even if it goes to another
+#: tank. EPANET then opens and shuts the tank's inlet in ways that the model predicts poorly.
+SPILL_SHARE = 0.5
 #: A target this many metres below a tank's floor binds nothing. A solver needs a finite number.
 NO_TARGET = 100.0
 
@@ -54,6 +57,7 @@ class Objective:
     peak: float  #: per kW of the highest power, for each hour of the window
     start: Array  #: per start of each pump
     size: Array  #: each pump's share of the objective in one slot, to scale proximal weights
+    idle_flow: Array  #: the flow in m³/s below which a running pump counts as lifting no water
     safety_levels: Array
     firmness: Array  #: 1, or less for a tank that even the rules leave empty
     back_off: Array  #: metres by which a tank may pass its safety level, as a file's rule guards it
@@ -70,6 +74,11 @@ class Objective:
     def surplus_discount(self) -> Array:
         """How much less a metre is worth above the useful level than below it."""
         return self.water_value - self.surplus_value
+
+    @property
+    def spill_price(self) -> Array:
+        """(tanks,): the charge on each metre that a full tank turns away."""
+        return self.spill + SPILL_SHARE * self.cost * self.water_value
 
     @property
     def control_size(self) -> Array:
@@ -143,21 +152,54 @@ class Objective:
         starts = count_starts(run_fraction, linear.schedule.late, running)
         return float(self.start @ starts), self.start * start_slope(run_fraction, running)
 
-    def penalty(self, linear: Linear) -> float:
-        """The part of the objective that is due to broken limits."""
-        lacking = -self.pressure_margins(linear).min(axis=1, initial=0)
-        lacking_by_drift = np.maximum(linear.drift[:, linear.layout.deficit], 0)
+    def penalty(self, linear: Linear, tolerance: Array | float = 0.0) -> float:
+        """The part of the objective that is due to broken limits.
+
+        Args:
+            linear: The model about a schedule.
+            tolerance: (slots,): the metres by which a limit may be missed free of charge.
+        """
+        steps, free = linear.steps, np.broadcast_to(tolerance, linear.window.slots)
+        lacking = np.maximum(-self.pressure_margins(linear).min(axis=1) - free[steps.slot], 0)
+        lacking_by_drift = np.maximum(linear.drift[:, linear.layout.deficit] - free[steps.slot], 0)
         total = self.hard * (linear.hours @ lacking + lacking_by_drift.sum())
-        steps = linear.steps
         for target in self.safety_targets(steps.time, steps.slot, self.level_margin(linear)):
-            below = np.maximum(target.levels - linear.levels[1:], 0)
-            z = np.maximum.reduceat(below, steps.first[:-1], axis=0)  # the worst of each slot
+            below = target.levels - linear.levels[1:]
+            worst_of_slot = np.maximum.reduceat(below, steps.first[:-1], axis=0)
+            z = np.maximum(worst_of_slot - free[:, None], 0)
             total += (target.weight * (z + z**2)).sum()
         return float(total)
 
-    def value(self, linear: Linear) -> float:
-        """The objective of the schedule about which the model is linearised."""
+    def peak_kw(self, linear: Linear) -> float:
+        """The highest power that the pumps draw together, in the window or before it."""
+        power = linear.outputs[linear.hours > 0, linear.layout.power]
+        return float(power.max(initial=linear.window.state.peak_kw))
+
+    def idling(self, linear: Linear) -> tuple[float, Array]:
+        """The charge on pumps that run but lift no water, and its slope in each run fraction.
+
+        Such a pump faces a full tank, a shut valve or too high a head, and soon overheats. It is
+        charged as if it were working, since EPANET may count no energy for it.
+        """
+        pumps, hours = np.arange(len(self.start)), linear.window.hours
+        rows = linear.layout.flows.start + pumps
+        idle = linear.steps.open[pumps].T & (linear.value[:, rows] < self.idle_flow)
+        flow_gained = linear.per_slot(linear.by_run_fraction[:, rows, pumps]) / hours
+        return float(linear.hours @ idle @ self.size / hours), self.size * (
+            flow_gained < self.idle_flow
+        )
+
+    def running(self, linear: Linear) -> float:
+        """The rest of the objective: cost, smoothness, and the charges on starts and waste."""
         water_gained = self.stored(linear.levels[-1]) - self.stored(linear.levels[0])
         cost = self.cost * (linear.cost - water_gained)
         smoothness = self.smoothness * (self.flow_changes(linear) ** 2).sum()
-        return float(cost + smoothness + self.starts(linear)[0] + self.penalty(linear))
+        spill = self.spill_price @ linear.spill.sum(axis=0)
+        peak = self.peak and self.peak * linear.hours.sum() * self.peak_kw(linear)
+        return float(
+            cost + smoothness + spill + peak + self.starts(linear)[0] + self.idling(linear)[0]
+        )
+
+    def value(self, linear: Linear) -> float:
+        """The objective of the schedule about which the model is linearised."""
+        return self.running(linear) + self.penalty(linear)

@@ -88,6 +88,14 @@ def start_slope(run_fraction: Array, running: Mask) -> Array:
     return np.asarray((1 - before) * (1 - after) / run - before * after / rest)
 
 
+def run_ends(run_fraction: Array, late: Mask, running: Mask) -> Mask:
+    """The slots in which a run begins or ends, or could be made to without a further start."""
+    on_before = np.vstack([running, on_at(run_fraction, late)])[:-1]
+    on_after = np.vstack([on_at(run_fraction, ~late), np.zeros_like(running)])[1:]
+    touches_a_run = (run_fraction > 0) | on_before | on_after
+    return np.asarray(np.where(run_fraction >= 1, ~(on_before & on_after), touches_a_run))
+
+
 def runs(run_fraction: Array, late: Mask) -> list[Run]:
     """One pump's unbroken runs. The arguments are (slots,)."""
     found: list[Run] = []
@@ -165,11 +173,7 @@ class StartLimit:
 
     def movable(self, run_fraction: Array, late: Mask) -> Mask:
         """The run fractions that may change. With no start to spare, only a run's ends can move."""
-        on_before = np.vstack([self.running, on_at(run_fraction, late)])[:-1]
-        on_after = np.vstack([on_at(run_fraction, ~late), np.zeros_like(self.running)])[1:]
-        touches_a_run = (run_fraction > 0) | on_before | on_after
-        at_an_end = np.where(run_fraction >= 1, ~(on_before & on_after), touches_a_run)
         spare = np.zeros(self.allowance.shape)
         for pump in range(run_fraction.shape[1]):
             spare[:, pump] = self.spare(pump, runs(run_fraction[:, pump], late[:, pump]))
-        return np.asarray(at_an_end | (spare[self.day] > 0))
+        return np.asarray(run_ends(run_fraction, late, self.running) | (spare[self.day] > 0))

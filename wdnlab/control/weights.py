@@ -25,6 +25,8 @@ SPILL = 0.1
 MOST_SAFETY = 1e3
 #: A tank that even the rules leave empty keeps this share of its weight, or it would rule the plan.
 GIVEN_UP = 1e-3
+#: A running pump is idle if it moves less than this share of its design flow.
+IDLE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +95,7 @@ def weigh(
         peak=cost_weight / bill * problem.peak_rate,
         start=start_weight * cost_weight * share_of_bill,
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight
+        idle_flow=IDLE * predictor.model.laws.design_flow[problem.driven],
         safety_levels=safety,
         firmness=np.where(given_up, GIVEN_UP, 1.0),
         back_off=baseline.guarded(problem, predictor),

@@ -77,7 +77,7 @@ class Lookahead:
             parts = np.diff(at_halves, axis=0) / (edges[1] - edges[0])
             return np.array([parts[::2], parts[1::2]])
 
-        first, second = halves(1.0 * (speed > 0))
+        first, second = halves(np.sign(speed))
         run_fraction = np.minimum(first + second, 1)
         mean_speed = halves(speed).sum(axis=0) / np.maximum(run_fraction, 1e-9)
         floors = [tank.elevation for tank in self.network.tanks]
@@ -120,7 +120,9 @@ class Lookahead:
     def _steps(self, end: int, most: int) -> tuple[Array, Array, Array, Array]:
         """EPANET's instants, the tanks' heads at them, and the pumps' speeds and kW between."""
         en, clock, length = self.en, c.c_long(), c.c_long()
-        times, heads, speeds, powers = [], [], [], []
+        times, heads = [], []
+        speeds: list[Array] = []
+        powers: list[Array] = []
         for _ in range(most):
             en.call("runH", c.byref(clock))
             times.append(clock.value)

@@ -281,10 +281,17 @@ class RuleFollower:
             else:
                 floor = level.clip(threshold.level + CLEARANCE / 2, threshold.level + CLEARANCE)
                 np.maximum(low, floor, out=low, where=waiting)
-            acts = np.flatnonzero(before & ~after)
-            edges = np.concatenate([acts[acts > 0], acts + 1])  # edge 0 is measured, not planned
-            pinned = steps.first[edges] - 1
-            low[pinned], high[pinned] = level[pinned] - CLEARANCE, level[pinned] + CLEARANCE
+            for slot in np.flatnonzero(before & ~after):
+                # How far past the threshold the tank would end this slot if nothing switched.
+                way, at = 1 if threshold.above else -1, float(linear.ruled.at[slot, link])
+                gap = way * (threshold.level - linear.levels[steps.first[slot], tank])
+                overshoot = gap * (1 - at) / at if gap > 0 and at > 0 else np.inf
+                # A tank that only just gets there is moved on, or a small error would undo that.
+                back = min(overshoot - CLEARANCE, CLEARANCE)
+                # This holds throughout the slot, except that the window's first level is measured.
+                edges = np.arange(max(steps.first[slot], 1), steps.first[slot + 1] + 1) - 1
+                bounds = level[edges] - way * back, level[edges] + way * CLEARANCE
+                low[edges], high[edges] = bounds[::way]
         return np.array([lowest, highest])
 
     def holding_levels(self, window: Window, margin: Array) -> tuple[Array, Array] | None:

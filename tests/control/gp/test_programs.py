@@ -11,7 +11,8 @@ import wdnlab
 from wdnlab import course
 from wdnlab.control.gp import monomials
 from wdnlab.control.gp.fast import program as reduced
-from wdnlab.control.gp.fast.trust_region import trust_region
+from wdnlab.control.gp.fast.iterate import levels_after
+from wdnlab.control.gp.fast.trust_region import HEADROOM, Reach, trust_region
 from wdnlab.control.gp.point import Bounds, FullWindow
 from wdnlab.control.gp.program import GeometricProgram, cp
 from wdnlab.course import literal
@@ -73,8 +74,10 @@ def test_the_reduced_program_has_the_solution_of_the_full_size_one(name, off):
     for _ in range(5):
         about = window.evaluate(start)
         start = window.warm_start(about)
-    region = trust_region(problem, predictor, window.weights, about.linear, None, 1.0)
-    change, levels = reduced.solve(about.linear, window.weights, region)
+    held, reach = (np.zeros_like(on), np.zeros_like(on)), Reach("none", 1.0)
+    region = trust_region(problem, predictor, window.weights, about.linear, held, reach)
+    change = reduced.solve(about.linear, window.weights, region)
+    levels = levels_after(about.linear, change).levels
 
     bounds, pumps = Bounds.of(problem, predictor), len(problem.pumps)
     full = FullWindow(problem, predictor, bounds, state, forecast.edges)
@@ -88,10 +91,11 @@ def test_the_reduced_program_has_the_solution_of_the_full_size_one(name, off):
     step = (program.setting - point.setting).T
     program.constraints["low"] = step >= region.low[:, pumps:]
     program.constraints["high"] = step <= region.high[:, pumps:]
+    program.constraints["headroom"] = program.level[:, 1:] <= bounds.top[:, None] - HEADROOM
     proximal = cp.sum(cp.multiply(region.proximal_weight[:, pumps:] / 2, cp.square(step)))
     solution = program.solve(program.weighted_objective(window.weights) + proximal)
 
-    assert np.abs(change).max() > 0.02
+    assert np.abs(change).max() > 0.015
     assert change[:, pumps:] == pytest.approx((solution.setting - point.setting).T, abs=2e-3)
     assert levels[about.linear.steps.first] == pytest.approx(solution.level.T, abs=5e-3)
 

@@ -151,7 +151,7 @@ class FullWindow:
         """
         model, window = self.predictor.model, self.window
         now = self.predictor.storage.level(window.levels)
-        on = self.limits.enforce(1.0 * on, np.zeros_like(on), needed=True)[0] > 0
+        on = self.limits.enforce(on.astype(float), np.zeros_like(on), needed=True)[0] > 0
         if not isinstance(last, FullIterate):
             setting = np.tile(self.bounds.most_setting, (window.slots, 1))
             point = self.point(on, setting, np.tile(now, (window.slots + 1, 1)))

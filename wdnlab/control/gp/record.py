@@ -201,13 +201,14 @@ class Recorder:
         """
         trace, probes = self.trace, self.trace["probes"]
         assert trace["winner"] is not None
-        start = probes[chosen.number]["start"]
-        source = chosen.number if start is None else start
+        source = chosen.number
+        while (start := probes[source]["start"]) is not None:  # a refinement may be refined again
+            source = start
         lineage = {"search": trace["winner"]}
         if source != trace["winner"]:
             lineage[probes[source]["stage"]] = source
         origin = list(lineage)[-1]
-        if start is not None:
+        if source != chosen.number:
             lineage["refinement"] = chosen.number
             origin = "refinement" if origin == "search" else origin
 

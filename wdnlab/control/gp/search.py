@@ -6,7 +6,6 @@ another, until the solutions stop changing. The search looks for the largest m t
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -27,6 +26,10 @@ SolveGP = Callable[[Iterate | None, Mask, Array | float], Iterate]
 ON_TURNING_BACK = 3.0
 #: A smaller change of a setting is rounding error, and has no direction.
 NO_CHANGE = 1e-3
+#: After this many GPs the iterates only drift along a flat valley of the objective.
+FREE_ITERATES = 5
+#: From then on every proximal weight grows by this factor with each GP, which ends the drift.
+GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,6 @@ class Stopping:
     iterations: int = 40  #: maxIter. A probe rarely needs ten.
     step: float = 0.01  #: the largest change of a setting. A drive is set to about 1%.
     residual: float = 0.01  #: the largest error in the true equations: 1 cm, as a gauge reads
-    #: After this many GPs the iterates only drift along a flat valley of the objective.
-    free_iterates: int = 5
-    #: From then on every proximal weight grows by this factor with each GP, which ends the drift.
-    growth: float = 1.5
-    #: They also grow after a GP whose residual, in metres, shows that it went much too far.
-    misleading: float = math.inf
 
     def has_converged(self, iterate: Iterate) -> bool:
         return iterate.step <= self.step and iterate.residual <= self.residual
@@ -66,8 +63,8 @@ def successive_gps(
             return
         change = np.where(np.abs(last.change) > NO_CHANGE, last.change, 0)
         proximal_factor = proximal_factor * np.where(change * last_change < 0, ON_TURNING_BACK, 1)
-        if n > stop.free_iterates or last.residual > stop.misleading:
-            proximal_factor = proximal_factor * stop.growth
+        if n > FREE_ITERATES:
+            proximal_factor = proximal_factor * GROWTH
         last_change = np.where(change != 0, change, last_change)
 
 

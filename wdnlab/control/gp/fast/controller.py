@@ -5,20 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from wdnlab.control import baseline
-from wdnlab.control.gp.fast.refinement import Refinement
-from wdnlab.control.gp.fast.window import ReducedIterate, ReducedWindow
-from wdnlab.control.gp.record import Iterate, Probe, Recorder
-from wdnlab.control.gp.search import Search, Stopping
+from wdnlab.control.gp.fast.candidates import Candidates, Pause
+from wdnlab.control.gp.fast.iterate import ReducedIterate
+from wdnlab.control.gp.fast.probes import ReducedSearch
+from wdnlab.control.gp.fast.window import ReducedWindow
+from wdnlab.control.gp.record import Iterate, Probe
 from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.weights import Weighted, weigh
+from wdnlab.epanet.lookahead import Ahead, Lookahead
 from wdnlab.errors import SolveError
 from wdnlab.hydraulics.window import Window
 from wdnlab.network.orders import State
-
-#: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
-#: after this many, a full tank or a ruled valve is switching to and fro, and more would not help.
-MOST_EVALUATIONS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,31 +63,40 @@ class GPPlanner:
         self.settings, self.problem = settings, problem
         self.predictor = baseline.make_predictor(problem)
         self.resting = baseline.resting_settings(problem, self.predictor)
+        self.lookahead = Lookahead(problem.scenario, problem.network)
         self.weights: Objective | None = None
+        self.pause = Pause()
         self.last_probes: list[Probe] = []
         self.last_plan: Iterate | None = None
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         """Plan the window that starts from the measured state, and return its first slot."""
-        window = self.window(state, forecast)
-        stop = Stopping() if len(self.predictor.adjustable) else Stopping(MOST_EVALUATIONS)
-        unit = "speed or run fraction"
-        record = Recorder(self.problem, forecast.edges, unit, (stop.step, stop.residual))
-        search = Search(self.problem, window.solve_gp, stop, record, self.last_probes)
+        search = ReducedSearch(self.window(state, forecast), self.last_probes)
         previous = self.last_plan
         self.last_probes, self.last_plan = [], None  # if this step fails, the next starts afresh
 
-        chosen = search.run(right=len(forecast.edges))
-        converged = chosen.ending == "converged"
+        chosen = winner = search.run(right=len(forecast.edges))
+        converged = winner.ending == "converged"
         if self.settings.refine:
-            refinement = Refinement(window, search, self.settings.iterations)
-            chosen, converged = refinement.run(chosen, previous)
+            candidates = Candidates(search, self.settings.iterations, self.pause)
+            chosen, converged = candidates.best(winner, previous, self._rules(state, forecast))
 
         result = chosen.result
         if not isinstance(result, ReducedIterate) or not result.linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
-        self.last_probes, self.last_plan = search.probes, result
-        return record.plan(chosen, converged=converged)
+        self.last_probes = search.probes
+        if (
+            chosen is not winner or not self.pause.left
+        ):  # else the next search starts from it anyway
+            self.last_plan = result
+        return search.record.plan(chosen, converged=converged)
+
+    def _rules(self, state: State, forecast: Forecast) -> Ahead | None:
+        """What the rules would do from this state; None if EPANET cannot follow them."""
+        try:
+            return self.lookahead.run(state, forecast.edges)
+        except SolveError:
+            return None
 
     def window(self, state: State, forecast: Forecast) -> ReducedWindow:
         """The window that starts from a state. The first one also scales the objective."""

@@ -10,20 +10,23 @@ from __future__ import annotations
 import numpy as np
 
 from wdnlab.control.affine import Affine
+from wdnlab.control.gp.fast import peak
 from wdnlab.control.gp.fast.trust_region import TrustRegion
 from wdnlab.control.objective import Objective
 from wdnlab.control.quadratic import QuadraticProgram
 from wdnlab.hydraulics.linear import BlockDiagonal, Linear
-from wdnlab.network.units import HOUR, Array
+from wdnlab.network.units import Array
 
 #: A junction with more metres of pressure to spare than this cannot lose them in one iterate.
 AMPLE_PRESSURE = 10.0
 #: The charge on each metre past a level at which one of the file's rules would act. It outweighs
 #: a few hours of the bill, but not safety.
 BAND_PRICE = 5.0
+#: New spill costs a little more than the old, so that the program never swaps one for the other.
+NEW_SPILL = 1.01
 
 
-def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Array, Array]:
+def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
     """Solve one reduced GP.
 
     Args:
@@ -32,29 +35,26 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
         region: How far the controls may move, and what moving costs.
 
     Returns:
-        The change in the controls, as (slots, run fractions then adjustable settings), and the
-        levels that the program expects, as (hydraulic steps + 1, tanks) in metres.
+        The change in the controls, as (slots, run fractions then adjustable settings).
     """
     layout, slot, balance = linear.layout, linear.steps.slot, linear.balance
     program = QuadraticProgram()
 
     # The variables. The first level is measured, and the others stay below the top, (16a).
     control_change = program.variable(region.low.shape, region.low, region.high)
-    lowest, highest = np.full(linear.levels.shape, -np.inf), linear.storage.top - linear.levels
-    lowest[0] = highest[0] = 0
-    level_change = program.variable(linear.levels.shape, lowest, highest)
+    level_change = program.variable(linear.levels.shape, *region.level_change)
     level = linear.levels + level_change
     controls, levels = control_change[slot], balance.within(level_change)  # in each hydraulic step
 
-    # The tanks, (2). Water that a full tank no longer turns away is missed by its neighbours. Any
-    # more that it turns away counts as lost, or the program would use a tank's inlet as a valve.
-    less_spill = program.variable(linear.spill.shape, 0, linear.spill)
-    more_spill = program.variable(linear.spill.shape, 0)
+    # The tanks, (2). Water that a full tank turns away goes to its neighbours. Any that a tank
+    # newly turns away counts as lost, or the program would use the tank's inlet as a valve.
+    spill_change = program.variable(linear.spill.shape, -linear.spill, region.more_spill)
+    new_spill = program.variable(linear.spill.shape, 0)
     _, rise_by_control = linear.matrices(layout.rise)
-    inflow = rise_by_control @ controls - more_spill
-    program.require(level_change[1:] == balance.next_level(level_change, inflow, -less_spill))
-    program.add_cost(weights.spill * more_spill - weights.spill / 2 * less_spill)
-    program.add_squares(region.spill_weight, more_spill)
+    inflow = rise_by_control @ controls - new_spill
+    program.require(level_change[1:] == balance.next_level(level_change, inflow, spill_change))
+    program.add_cost(weights.spill_price * (spill_change + NEW_SPILL * new_spill))
+    program.add_squares(region.spill_weight, new_spill)
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.
     for target in weights.safety_targets(linear.steps.time, slot, weights.level_margin(linear)):
@@ -63,14 +63,15 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
         program.add_cost(target.weight * shortfall)
         program.add_squares(target.weight, shortfall)
 
-    # Γ₂, smoothness, (27a). The unit makes the weight 1, which suits the solver.
-    unit = np.sqrt(weights.smoothness)
+    # Γ₂, smoothness, (27a). The unit makes the weight 1, which suits the solver. The levels
+    # change the flows only a little, so for them the tangent of Γ₂ is enough.
+    unit, jump = np.sqrt(weights.smoothness), weights.flow_changes(linear)
     flow_by_level, flow_by_control = linear.matrices(layout.flows)
-    pumped = (
-        unit * HOUR / linear.window.step * (flow_by_level @ levels + flow_by_control @ controls)
-    )
-    flow_change = _from_slot_to_slot(pumped.sum_by(slot, linear.window.slots), linear)
-    program.add_squares(1.0, unit * weights.flow_changes(linear) + flow_change)
+    pumped = (flow_by_control @ controls).sum_by(slot, linear.window.slots)
+    jump_change = _from_slot_to_slot(pumped, linear) * (unit / linear.window.hours)
+    program.add_squares(1.0, unit * jump + jump_change)
+    by_flow = -2 * weights.smoothness * np.diff(jump, axis=0, append=0) / linear.window.hours
+    program.add_cost((by_flow[slot, :, None] * flow_by_level.blocks).sum(axis=1) * levels)
 
     # Γ₃, cost, as its tangent, less the value of the water that is left.
     cost_by_level, cost_by_control = linear.matrices(layout.cost)
@@ -80,24 +81,22 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> tuple[Arra
     program.add_cost(-weights.cost * stored + 1e-6 * surplus)  # 1e-6 bounds a surplus of no value
 
     # Pressure, (16a). Switching a pump may also bring on a lack, or end one.
-    program.add_cost(
-        weights.hard * linear.hours * _lacking(program, linear, weights, levels, controls)
-    )
+    _charge_for_lacking(program, linear, weights, levels, controls)
     _, deficit_by_control = linear.matrices(layout.deficit)
-    program.add_cost(weights.hard * (deficit_by_control @ controls))
+    if deficit_by_control.blocks.any():
+        program.add_cost(weights.hard * (deficit_by_control @ controls))
 
     # The model holds only while the file's rules switch their links when it expects them to.
-    low, high = region.rule_levels
-    for past in (low - level[1:], level[1:] - high):
-        program.add_cost(BAND_PRICE * program.positive_part(past[np.isfinite(past.constant)]))
+    if np.isfinite(region.rule_levels).any():
+        low, high = region.rule_levels
+        for past in (low - level[1:], level[1:] - high):
+            program.add_cost(BAND_PRICE * program.positive_part(past[np.isfinite(past.constant)]))
 
-    # Starts, and the cost of moving.
-    run_fraction_change = control_change[:, : len(weights.start)]
-    program.add_cost((weights.starts(linear)[1] + region.integrality_penalty) * run_fraction_change)
+    if weights.peak:
+        peak.add_to_program(program, linear, weights, levels, controls, region.cap)
+    _charge_for_switching(program, linear, weights, region, control_change)
     program.add_squares(region.proximal_weight / 2, control_change)
-
-    solution = program.solve()
-    return control_change.value(solution), level.value(solution)
+    return control_change.value(program.solve())
 
 
 def _from_slot_to_slot(flows: Affine, linear: Linear) -> Affine:
@@ -108,17 +107,39 @@ def _from_slot_to_slot(flows: Affine, linear: Linear) -> Affine:
     return counted * flows - later * flows[slots - 1]
 
 
-def _lacking(
+def _charge_for_lacking(
     program: QuadraticProgram, linear: Linear, weights: Objective, levels: Affine, controls: Affine
-) -> Affine:
-    """A variable for the metres of pressure lacking in each hydraulic step."""
+) -> None:
+    """Charge for the metres of pressure that lack at the worst junction in each hydraulic step."""
     margins, junctions = weights.pressure_margins(linear), linear.at_risk
-    repeated = np.tril(junctions[:, :, None] == junctions[:, None, :], -1).any(axis=2)
-    watched = (margins < AMPLE_PRESSURE) & ~repeated
+    watched = margins < AMPLE_PRESSURE
+    if not watched.any():
+        return
+    watched &= ~np.tril(junctions[:, :, None] == junctions[:, None, :], -1).any(axis=2)  # repeats
     lacking = program.variable((len(margins),), 0, np.where(watched.any(axis=1), np.inf, 0))
     by_level = BlockDiagonal(linear.by_level[:, linear.layout.margins])
     by_setting = BlockDiagonal(linear.by_setting[:, linear.layout.margins])
     settings = controls[:, len(weights.start) :]
     spare = margins + by_level @ levels + by_setting @ settings
     program.require((spare + lacking[:, None])[watched] >= 0)
-    return lacking
+    program.add_cost(weights.hard * linear.hours * lacking)
+
+
+def _charge_for_switching(
+    program: QuadraticProgram,
+    linear: Linear,
+    weights: Objective,
+    region: TrustRegion,
+    control_change: Affine,
+) -> None:
+    """Charge for starts, for idle pumps, and for each change of a run fraction."""
+    pumps = len(weights.start)
+    may_rise, may_fall = region.high[:, :pumps] > 0, region.low[:, :pumps] < 0
+    if not (may_rise | may_fall).any():
+        return
+    change, price = control_change[:, :pumps], region.move_price
+    program.add_cost((weights.starts(linear)[1] + weights.idling(linear)[1]) * change)
+    # Where only one way is open, |change| is ±change. Elsewhere it is 2 [change]₊ − change.
+    program.add_cost(np.where(may_fall, -price, price) * change)
+    both = may_rise & may_fall
+    program.add_cost(2 * price[both] * program.positive_part(change[both]))

@@ -1,150 +1,157 @@
 """What `gp` does after Algorithm 2. None of this is in the paper.
 
 The binary search gives all pumps the same number of slots off, and only whole slots. The
-refinement lets the same successive GPs move the share of each slot for which each pump runs.
+refinement lets successive GPs move the share of each slot for which each pump runs. It has two
+phases:
+
+1. *Exploring.* A few GPs may start or stop any pump in any slot. Such long steps find cheaper
+   plans, but the tangents are not true that far out, so a limit is often broken on the way.
+2. *Polishing.* The GPs may now only move the ends of the runs. A step is kept only if the true
+   objective falls. Otherwise the trust region shrinks and the step is tried again. So the
+   iterates cannot wander, and they end at a plan that no small change improves.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import contextlib
+import math
 
 import numpy as np
 
-from wdnlab.control import baseline
-from wdnlab.control.gp.fast.window import ReducedIterate, ReducedWindow, WarmStart
-from wdnlab.control.gp.record import Ending, Iterate, Probe, Stage
-from wdnlab.control.gp.search import Search, successive_gps
+from wdnlab.control.gp.fast.iterate import TRUSTED, ReducedIterate
+from wdnlab.control.gp.fast.probes import ReducedSearch
+from wdnlab.control.gp.fast.trust_region import Reach, Runs
+from wdnlab.control.gp.record import Ending, Probe
+from wdnlab.control.gp.search import GROWTH, NO_CHANGE, ON_TURNING_BACK
+from wdnlab.control.pumps import SHORTEST
 from wdnlab.errors import SolveError
 from wdnlab.network.units import Array
 
-#: An iterate with a residual below this many metres is near enough to the truth to be run.
-TRUSTED = 0.1
-#: Objectives that differ by less than this, a hundredth of an hour's bill, count as equal.
-EQUAL = 0.01
-#: A refinement is given up for another plan only if that is better by this much for each hour of
-#: the window: a quarter of a per cent of the rules' bill, which is within the model's own error.
-CLEARLY_BETTER = 0.0025
-#: The search's winner is refined unless the other candidate is better by this much for each hour
-#: of the window: 5% of the rules' bill. That is about what a refinement can gain.
-HEAD_START = 0.05
-#: A refinement can mend a broken limit, so in choosing where to start only this share of the
-#: penalty counts.
-PENALTY_SHARE = 0.01
-#: A schedule that has just been moved on by a slot is nearly right, and needs few evaluations.
+#: A schedule whose levels are nearly known needs no more evaluations than this for them to settle.
 EVALUATIONS = 3
-#: Switching a pump changes the others' flows in ways that no tangent shows, so a refinement's
-#: steps are reined in sooner and harder than a probe's. See ``Stopping`` for the three meanings.
-#: With a probe's values, most of Richmond's refinements reach their limit unconverged.
-FREE_ITERATES, GROWTH, MISLEADING = 2, 3.0, 0.05
+
+# The next three are shares of the rules' bill for the window.
+#: Exploring goes on while a GP gains this much.
+WORTH_EXPLORING = 0.005
+#: It also goes on while the penalty is this large. The step has then often changed when a ruled
+#: valve switches, and the plans beyond such a change may be the better ones.
+FAR_OUT = 0.3
+#: Polishing ends when a step changes the objective by less than this.
+NO_GAIN = 0.001
+
+#: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
+EXPLORING_SHARE = 0.4
+#: Polishing is for mending and not for searching, so its proximal weights are this much greater.
+POLISHING_FACTOR = 5.0
+#: After a step that did not help, the next may be at most this share of its length. The second
+#: share is for a step that an operating limit spoilt, which says less about the tangents.
+SHRINK, SHRINK_AT_A_LIMIT = 0.3, 0.5
 
 
 class Refinement:
-    """Improves on the winner of one window's search.
+    """One refinement of a probe's result.
 
     Args:
-        window: Makes the iterates.
-        search: The finished search.
-        iterations: The most GPs in one refinement.
+        search: The finished search, with its window, its record and its tolerances.
+        start: The probe to refine.
+        iterations: The most GPs that it may solve.
+        cap: The most kW that the pumps may draw together.
+
+    Attributes:
+        best: The iterate from which it would go on.
+        explored: Whether exploring found a plan more promising than the one it started from.
     """
 
-    def __init__(self, window: ReducedWindow, search: Search, iterations: int) -> None:
-        self.window, self.search, self.record = window, search, search.record
-        self.stop = replace(
-            search.stop,
-            iterations=iterations,
-            free_iterates=FREE_ITERATES,
-            growth=GROWTH,
-            misleading=MISLEADING,
-        )
+    best: ReducedIterate
 
-    def run(self, winner: Probe, previous: Iterate | None) -> tuple[Probe, bool]:
-        """The best plan found, and whether the refinement that looked for it converged.
+    def __init__(
+        self, search: ReducedSearch, start: Probe, iterations: int, cap: float = math.inf
+    ) -> None:
+        self.search, self.window, self.start = search, search.window, start
+        self.iterations, self.cap = iterations, cap
+        self.iterates: list[ReducedIterate] = []
+        self.explored = False
+        self._proximal_factor: Array | float = 1.0
+        self._last_change: Array | float = 0.0
+        self._pushed: Array | float = 0.0
 
-        Args:
-            winner: The probe that won the binary search.
-            previous: The last window's plan. Without one, the rules' schedule takes its place.
-        """
-        if previous:
-            other = self._evaluate("previous", self.window.warm_start(previous))
-        else:
-            other = self._evaluate("rules", self._as_the_rules())
+    def run(self, *, explore: bool = True) -> Probe:
+        """Refine the probe's result. Without ``explore`` it is only polished."""
+        window, record = self.window, self.search.record
+        record.begin("refine", start=self.start)
+        start = window.warm_start(self.start.result)
+        self.best = window.evaluate(start, "any" if explore else "ends")
+        ending: Ending = "no solution"
+        with contextlib.suppress(SolveError):  # what has been found so far still stands
+            converged = (explore and self._explore()) or self._polish()
+            ending = "converged" if converged else "iteration limit"
+        best = self._settle(self.best, self.search.stop.residual, "none")
+        if best not in self.iterates:
+            self._note(best)
+        passed = not self.search.fails(best)
+        return record.end(best, ending, passed, kept=self.iterates.index(best))
 
-        hours = self.window.window.slots * self.window.window.hours
-        winner_first = self._promise(winner) <= self._promise(other) + HEAD_START * hours
-        refined = self._refine(winner if winner_first else other)
-        if winner_first and _merit(other) < _merit(refined) - CLEARLY_BETTER * hours:
-            refined = min(refined, self._refine(other), key=_merit)
-
-        unrefined = min(winner, other, key=_merit)
-        best = (
-            unrefined if _merit(unrefined) < _merit(refined) - CLEARLY_BETTER * hours else refined
-        )
-        return best if best.result else winner, refined.ending == "converged"
-
-    def _as_the_rules(self) -> WarmStart:
-        """The pumps' running times under the file's rules, at full speed."""
-        problem, edges = self.window.problem, self.window.window.edges
-        run_fraction, levels = baseline.rules_schedule(problem, self.window.predictor, edges)
-        full_speed = baseline.setting_range(problem)[1]
-        return WarmStart(run_fraction, np.tile(full_speed, (len(run_fraction), 1)), levels)
-
-    def _promise(self, probe: Probe) -> float:
-        """A candidate's objective, with most of the penalty for its broken limits forgiven."""
-        assert isinstance(probe.result, ReducedIterate)
-        return probe.objective - (1 - PENALTY_SHARE) * self.window.weights.penalty(
-            probe.result.linear
-        )
-
-    def _evaluate(self, stage: Stage, start: WarmStart) -> Probe:
-        """Find what a schedule would do, without changing it."""
-        self.record.begin(stage)
-        iterate = self._settle(start)
-        ending: Ending = "converged" if self.stop.has_converged(iterate) else "iteration limit"
-        return self._end(iterate, ending)
-
-    def _settle(self, start: WarmStart) -> Iterate:
-        """Evaluate a schedule again and again, until its levels stop changing."""
-        for _ in range(EVALUATIONS):
-            iterate = self.window.evaluate(start)
-            self.record.add(iterate)
-            if self.stop.has_converged(iterate):
+    def _explore(self) -> bool:
+        """Take long steps for as long as they pay. Returns whether they have converged."""
+        last, hours, mendable = self.best, self.window.hours, self.search.mendable
+        for _ in range(math.ceil(EXPLORING_SHARE * self.iterations)):
+            new = self._step(last, "any", radius=1.0)
+            if new.promise < self.best.promise or self._is_over_the_cap(self.best):
+                self.best, self.explored = new, True
+            if self.search.stop.has_converged(new) and mendable(self.best) < NO_GAIN * hours:
+                return True
+            far_out = mendable(new) > FAR_OUT * hours or self._is_over_the_cap(new)
+            if last.promise - new.promise < WORTH_EXPLORING * hours and not far_out:
                 break
-            start = self.window.warm_start(iterate)
+            self._proximal_factor = self._proximal_factor * GROWTH
+            last = new
+        if self.best is not new:  # what held back the later iterates need not hold this one back
+            self._pushed = 0.0
+        return False
+
+    def _polish(self) -> bool:
+        """Keep each step that lowers the true objective. Returns whether they have converged."""
+        negligible, radius = NO_GAIN * self.window.hours, 1.0
+        self._proximal_factor = self._proximal_factor * POLISHING_FACTOR
+        while sum(iterate.solved for iterate in self.iterates) < self.iterations:
+            last = self.best
+            tried = self._step(last, "ends", radius)
+            new = self._settle(tried, TRUSTED, "ends") if tried.promise < last.merit else tried
+            if new.merit <= last.merit:
+                self.best = new
+            else:
+                at_a_limit = np.abs(tried.push).max(initial=0) > SHORTEST
+                radius = tried.step * (SHRINK_AT_A_LIMIT if at_a_limit else SHRINK)
+            unchanged = abs(new.objective - last.objective) < negligible
+            keeps_its_limits = self.search.mendable(self.best) < negligible
+            if tried.step <= self.search.stop.step or (unchanged and keeps_its_limits):
+                return self.best.residual <= TRUSTED
+        return False
+
+    def _step(self, last: ReducedIterate, runs: Runs, radius: float) -> ReducedIterate:
+        """Solve one GP, and learn from it how far the next may go."""
+        is_first = runs == "any" and not self.iterates
+        reach = Reach(runs, self._proximal_factor, radius, self._pushed, self.cap, is_first)
+        new = self.window.improve(last, reach)
+        self._note(new)
+        self._pushed = np.where(np.abs(new.push) > SHORTEST, new.push, self._pushed)
+        change = np.where(np.abs(new.change) > NO_CHANGE, new.change, 0)
+        turned_back = change * self._last_change < 0
+        self._proximal_factor = self._proximal_factor * np.where(turned_back, ON_TURNING_BACK, 1)
+        self._last_change = np.where(change != 0, change, self._last_change)
+        return new
+
+    def _settle(self, iterate: ReducedIterate, metres: float, runs: Runs) -> ReducedIterate:
+        """Evaluate a schedule again at its own levels, until its residual is this small."""
+        for _ in range(EVALUATIONS - 1):
+            if iterate.residual > metres:
+                iterate = self.window.evaluate(self.window.warm_start(iterate), runs)
+                self._note(iterate)
         return iterate
 
-    def _refine(self, start: Probe) -> Probe:
-        """Successive GPs in which the run fractions move too. The best trusted iterate is kept."""
-        self.record.begin("refine", start=start)
-        first = self.window.evaluate(self.window.warm_start(start.result), switching=True)
+    def _is_over_the_cap(self, iterate: ReducedIterate) -> bool:
+        return self.cap < math.inf and self.window.weights.peak_kw(iterate.linear) > self.cap
 
-        def solve(last: Iterate | None, proximal_factor: Array | float) -> Iterate:
-            assert isinstance(last, ReducedIterate)
-            return self.window.improve(
-                last, proximal_factor, switching=True, place_anew=last is first
-            )
-
-        ending: Ending = "iteration limit"
-        best, kept, least, iterate = None, -1, np.inf, None
-        try:
-            for n, iterate in enumerate(successive_gps(solve, first, self.stop)):
-                self.record.add(iterate)
-                if iterate.residual <= TRUSTED and iterate.objective <= least + EQUAL:
-                    best, kept, least = iterate, n, min(least, iterate.objective)
-                if self.stop.has_converged(iterate):
-                    ending = "converged"
-        except SolveError:
-            ending = "no solution"  # what has been found so far still stands
-        if iterate and not best:
-            # No GP foresaw its own levels well enough, but the last schedule may still be good.
-            iterate = self._settle(self.window.warm_start(iterate))
-        return self._end(best or iterate, ending, kept)
-
-    def _end(self, result: Iterate | None, ending: Ending, kept: int = -1) -> Probe:
-        passed = result is not None and not self.search.fails(result)
-        return self.record.end(result, ending, passed, kept)
-
-
-def _merit(probe: Probe) -> float:
-    """A probe's objective, if its result can be trusted."""
-    trusted = probe.result is not None and probe.result.residual <= TRUSTED
-    return probe.objective if trusted else np.inf
+    def _note(self, iterate: ReducedIterate) -> None:
+        self.iterates.append(iterate)
+        self.search.record.add(iterate)

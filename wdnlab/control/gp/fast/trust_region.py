@@ -6,7 +6,9 @@ region, and a proximal weight, a charge on the square of the step, stands in for
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -41,11 +43,34 @@ MOST_SENSITIVITY = 30.0
 #: On a metre of further spill. The program can spill from a tank that is not quite full, which the
 #: true tank cannot. Without this weight that error stays when the controls have settled.
 SPILL_WEIGHT = 0.1
-#: A run fraction leaves 0 or 1 only if it would move by more than this.
-LEAST_SWITCH = 0.15
+#: A run fraction moves only if that gains at least this share of the pump's running cost. Without
+#: it, pumping would shift to and fro between hours of the same price for gains that are not real.
+#: The share grows with the proximal weights, but never so far that a broken limit stays broken.
+LEAST_GAIN, MOST_GAIN = 0.02, 2.0
 #: No proximal weight can hold the iterates against a limit that cannot be kept. Once it has grown
 #: by this factor, the bounds therefore close in as well.
 CLOSING = 3000.0
+#: Plans stay this many metres below a tank's top, so that no pump runs against a full tank.
+HEADROOM = 0.01
+#: A tank is full for good in a hydraulic step if it turns away more than this many metres.
+SPILLS = 0.005
+
+#: The run fractions that a GP may move: none, as in a probe; those at the ends of runs; or any.
+Runs = Literal["none", "ends", "any"]
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What one GP may change, and how far."""
+
+    runs: Runs
+    proximal_factor: Array | float  #: how far each proximal weight has grown
+    radius: float = 1.0  #: the largest change of any control
+    #: (slots, pumps): positive where an operating limit has raised a run fraction before, and
+    #: negative where one has lowered it. The GP may not undo that, or it would go round a cycle.
+    pushed: Array | float = 0.0
+    cap: float = math.inf  #: the most kW that the pumps may draw together
+    place_anew: bool = False  #: whether part-slot runs may move to the other end of their slots
 
 
 @dataclass(frozen=True)
@@ -55,9 +80,12 @@ class TrustRegion:
     low: Array  #: the least change
     high: Array  #: the greatest change
     proximal_weight: Array  #: on half the square of the change
-    integrality_penalty: Array  #: (slots, pumps): on the change of each run fraction
-    spill_weight: float  #: on the square of any more metres that a tank turns away
+    move_price: Array  #: (slots, pumps): on the size of the change of each run fraction
+    level_change: Array  #: (2, hydraulic steps + 1, tanks): the least and the greatest, in metres
+    more_spill: Array  #: (hydraulic steps, tanks): the most metres more that neighbours may get
+    spill_weight: float  #: on the square of the metres that a tank newly turns away
     rule_levels: Array  #: the levels between which the rules act as expected: ``RuleFollower.band``
+    cap: float  #: as in ``Reach``
 
 
 def trust_region(
@@ -65,8 +93,8 @@ def trust_region(
     predictor: Predictor,
     weights: Objective,
     linear: Linear,
-    movable: tuple[Mask, Mask] | None,
-    proximal_factor: Array | float,
+    movable: tuple[Mask, Mask],
+    reach: Reach,
 ) -> TrustRegion:
     """The trust region about an iterate.
 
@@ -76,37 +104,42 @@ def trust_region(
         weights: The objective, which gives the proximal weights their scale.
         linear: The model about the iterate.
         movable: (slots, pumps) twice: the run fractions that may rise, and those that may fall.
-            None holds them all, as in a probe of the binary search.
-        proximal_factor: How far each proximal weight has grown during the iteration.
+        reach: How far the controls may move.
     """
-    run_fraction = linear.schedule.run_fraction
-    may_rise, may_fall = movable or (False, False)
+    run_fraction, (may_rise, may_fall) = linear.schedule.run_fraction, movable
     low, high = -run_fraction * may_fall, (1 - run_fraction) * may_rise
-    weight = np.tile(RUN_FRACTION_WEIGHT * weights.size, (len(low), 1))
+    weight = np.broadcast_to(RUN_FRACTION_WEIGHT * weights.size, low.shape)
     if len(predictor.adjustable):
         settings = _settings(problem, predictor, weights, linear)
         low, high, weight = map(np.hstack, zip((low, high, weight), settings, strict=True))
-    weight = weight * proximal_factor
-    closing = np.minimum(np.sqrt(CLOSING / proximal_factor), 1)
-    penalty = integrality_penalty(run_fraction, weight[:, : run_fraction.shape[1]])
+    factor = reach.proximal_factor * np.ones(weight.shape)
+    closing = np.minimum(np.sqrt(CLOSING / factor), 1)
+    low, high = (np.clip(bound * closing, -reach.radius, reach.radius) for bound in (low, high))
+
+    # A linear program cannot say that a tank spills only while it is full. It could therefore
+    # keep the spill, which helps the neighbours, and lower the level too. Polishing must not.
+    stays_full = (linear.spill > SPILLS) & (reach.runs == "ends")
     return TrustRegion(
-        low * closing,
-        high * closing,
-        weight,
-        penalty,
-        SPILL_WEIGHT * float(np.min(proximal_factor)),
-        predictor.follower.band(linear),
+        low=low,
+        high=high,
+        proximal_weight=weight * factor,
+        move_price=np.minimum(LEAST_GAIN * factor[:, : len(weights.size)], MOST_GAIN)
+        * weights.size,
+        level_change=_level_change(predictor, linear, stays_full),
+        more_spill=np.where(stays_full, np.inf, 0),
+        spill_weight=SPILL_WEIGHT * float(factor.min()),
+        rule_levels=predictor.follower.band(linear),
+        cap=reach.cap,
     )
 
 
-def integrality_penalty(run_fraction: Array, proximal_weight: Array) -> Array:
-    """A linear cost that keeps a pump fully on or off unless a change clearly pays.
-
-    Arguments and result are (slots, pumps). It is not in the paper; without it pumps start about
-    half as often again.
-    """
-    direction = 1.0 * (run_fraction <= 0) - (run_fraction >= 1)
-    return np.asarray(LEAST_SWITCH * proximal_weight * direction)
+def _level_change(predictor: Predictor, linear: Linear, stays_full: Mask) -> Array:
+    """(2, hydraulic steps + 1, tanks): the least and the greatest change of each level."""
+    headroom = HEADROOM * (~predictor.stands_full & (linear.spill <= SPILLS))
+    bounds = np.zeros((2, *linear.levels.shape))  # the first level is measured
+    bounds[0, 1:] = np.where(stays_full, 0, -np.inf)
+    bounds[1, 1:] = np.where(stays_full, 0, linear.storage.top - headroom - linear.levels[1:])
+    return bounds
 
 
 def _settings(

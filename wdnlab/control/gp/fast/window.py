@@ -2,44 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from wdnlab.control.gp.fast import program
-from wdnlab.control.gp.fast.trust_region import trust_region
+from wdnlab.control.gp.fast import peak, program
+from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart, levels_after
+from wdnlab.control.gp.fast.trust_region import Reach, Runs, trust_region
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.objective import Objective
 from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
-from wdnlab.control.pumps import align, snap
+from wdnlab.control.pumps import align, run_ends, snap
 from wdnlab.control.violations import Violations
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
-from wdnlab.hydraulics.window import Schedule, Switching, Window, shifted_slots
+from wdnlab.hydraulics.window import Schedule, Window, shifted_slots
 from wdnlab.network.units import Array, Mask
 
-#: A pump may wait for the end of a slot only if its tanks have this many metres to spare.
+#: A tank is low if it has fewer metres than this to spare. Its pumps may then not wait.
 ROOM_TO_WAIT = 0.05
-
-
-@dataclass(frozen=True)
-class WarmStart:
-    """A schedule to be evaluated, and where its hydraulics are expected to lie."""
-
-    run_fraction: Array  #: (slots, pumps)
-    setting: Array  #: (slots, controls)
-    levels: Trajectory
-    late: Mask | None = None  #: where runs lie in their slots; None to place them anew
-    ruled: Switching | None = None  #: what the file's rules will do; None to estimate it anew
-
-
-@dataclass(frozen=True, eq=False)
-class ReducedIterate(Iterate):
-    """An iterate, with the linear model about it."""
-
-    linear: Linear
+#: Mending a broken limit costs about this share of the penalty for it.
+MENDING = 0.01
+#: In judging a schedule, a limit that it misses by a few millimetres is charged only for mending.
+#: Otherwise the model's own error would decide which schedule is best. These are the metres
+#: allowed in the first slot, which is within its clearance; how many more in each slot after it,
+#: which later windows can still correct; and the most.
+TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
+#: The last window's plan knows nothing of this window's last slot, which may miss by this much.
+LAST_SLOT_TOLERANCE = 1.0
 
 
 class ReducedWindow:
@@ -51,7 +44,10 @@ class ReducedWindow:
         weights: The objective.
         window: The measured state and the forecast.
         resting: (controls,): the setting at which each starts, such as an economical speed.
-        max_starts: The limit on each pump's starts in a day; 0 for none.
+        max_starts: The controller's own limit on each pump's starts in a day; 0 for none.
+
+    Attributes:
+        hours: The window's length. The rules' bill for it adds about this much to the objective.
     """
 
     def __init__(
@@ -65,27 +61,12 @@ class ReducedWindow:
     ) -> None:
         self.problem, self.predictor, self.weights = problem, predictor, weights
         self.window, self.resting = window, resting
-        self.pumps = len(problem.pumps)
+        self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
-        self._probing: tuple[Iterate, Mask] | None = None  # the last probe iterate, and its pumps
-
-    def solve_gp(self, last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
-        """One iterate of a probe, in which only speeds and openness can move: ``search.SolveGP``.
-
-        If there are none, the program has only one feasible point. No solver is then needed, and
-        the iterate is a hydraulic evaluation that brings the tank levels nearer to the truth.
-        """
-        goes_on = self._probing and self._probing[0] is last and (self._probing[1] == on).all()
-        start = self.warm_start(last)
-        if not goes_on:
-            start = replace(start, run_fraction=on.astype(float), late=None)
-        if not len(self.predictor.adjustable):
-            iterate = self.evaluate(start)
-        else:
-            about = last if goes_on and isinstance(last, ReducedIterate) else self.evaluate(start)
-            iterate = self.improve(about, proximal_factor)
-        self._probing = iterate, on
-        return iterate
+        tolerance = TOLERANCE + MORE_TOLERANCE * np.arange(window.slots)
+        self._tolerance = np.minimum(tolerance, MOST_TOLERANCE)
+        if tolerance[-1] > MOST_TOLERANCE and not problem.scenario.refill:  # it is far enough away
+            self._tolerance[-1] = LAST_SLOT_TOLERANCE
 
     def warm_start(self, last: Iterate | None) -> WarmStart:
         """An iterate of this window or an earlier one, moved on to this window.
@@ -105,94 +86,115 @@ class ReducedWindow:
             old.run_fraction[slots], old.setting[slots], linear.path, old.late[slots], ruled
         )
 
-    def improve(
-        self,
-        last: ReducedIterate,
-        proximal_factor: Array | float,
-        *,
-        switching: bool = False,
-        place_anew: bool = False,
-    ) -> ReducedIterate:
+    def improve(self, last: ReducedIterate, reach: Reach) -> ReducedIterate:
         """Solve one reduced GP about an iterate, and evaluate its solution.
 
         Args:
-            last: The iterate. With ``switching``, it must have been evaluated with that too.
-            proximal_factor: How far each proximal weight has grown.
-            switching: Whether the run fractions may move, as well as the settings.
-            place_anew: Whether part-slot runs may move to the other end of their slots.
+            last: The iterate. It must have been evaluated for at least the runs that may move.
+            reach: What the GP may change, and how far.
         """
         linear, schedule = last.linear, last.schedule
-        movable = self._movable(schedule) if switching else None
-        region = trust_region(
-            self.problem, self.predictor, self.weights, linear, movable, proximal_factor
-        )
-        change, levels = program.solve(linear, self.weights, region)
+        may_rise, may_fall = self._movable(schedule, last.needed, reach.runs)
+        movable = may_rise & (reach.pushed >= 0), may_fall & (reach.pushed <= 0)
+        region = trust_region(self.problem, self.predictor, self.weights, linear, movable, reach)
+        change = program.solve(linear, self.weights, region)
+        step = float(np.abs(change).max())
 
+        asked = run_fraction = schedule.run_fraction + change[:, : self.pumps]
+        if reach.cap < math.inf:
+            run_fraction = peak.shed(linear, asked, reach.cap, ~self.problem.variable, last.needed)
         setting = schedule.setting.copy()
         setting[:, self.predictor.adjustable] += change[:, self.pumps :]
-        start = WarmStart(
-            run_fraction=schedule.run_fraction + change[:, : self.pumps],
-            setting=setting,
-            levels=Trajectory(linear.steps.time, levels),
-            late=None if place_anew else schedule.late,
-            ruled=linear.ruled,
-        )
-        new = self.evaluate(start, switching=switching)
-        change[:, : self.pumps] = new.schedule.run_fraction - schedule.run_fraction
-        return replace(new, change=change, step=float(np.abs(change).max()), solved=True)
+        late = None if reach.place_anew else schedule.late
+        start = WarmStart(run_fraction, setting, levels_after(linear, change), late, linear.ruled)
 
-    def evaluate(self, start: WarmStart, *, switching: bool = False) -> ReducedIterate:
+        needed = self._needed(start.levels)
+        runnable = self._runnable(start, needed)
+        push = runnable.run_fraction - asked
+        if push.any():
+            change[:, : self.pumps] += push
+            start = replace(start, levels=levels_after(linear, change))
+        new = self._evaluate(runnable, start, needed, reach.runs)
+        return replace(new, change=change, step=step, solved=True, push=push)
+
+    def evaluate(self, start: WarmStart, runs: Runs = "none") -> ReducedIterate:
         """Put a schedule into the true equations. No program is solved.
 
         Args:
             start: The schedule, and the levels at which its hydraulics are solved.
-            switching: Whether to find the derivatives in the run fractions too.
+            runs: The run fractions in which derivatives are wanted.
         """
+        needed = self._needed(start.levels)
+        return self._evaluate(self._runnable(start, needed), start, needed, runs)
+
+    def _evaluate(
+        self, schedule: Schedule, start: WarmStart, needed: Mask, runs: Runs
+    ) -> ReducedIterate:
         predictor, edges = self.predictor, self.window.edges
-        schedule = self._runnable(start)
-        wanted = switching and np.logical_or(*self._movable(schedule))
+        wanted = runs != "none" and np.logical_or(*self._movable(schedule, needed, runs))
         linear = predictor.linearise(
             self.window, schedule, start.levels, start.ruled, run_fractions=wanted
         )
         # The last level is only a result: no snapshot is solved at it.
         tank_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
-        link_error = predictor.model.residual(linear.given, linear.solution)
+        promise, objective = self._judge(linear)
         return ReducedIterate(
             schedule=schedule,
             levels=linear.depths,
             flows=linear.mean_flows,
             cost=linear.cost,
-            objective=self.weights.value(linear),
+            objective=objective,
             violations=Violations.of(self.problem, linear),
             change=np.zeros((self.window.slots, self.pumps + len(predictor.adjustable))),
             step=0.0,
-            residual=float(max(np.abs(tank_error).max(initial=0), link_error.max())),
+            residual=float(max(np.abs(tank_error).max(initial=0), linear.law_error.max())),
             solved=False,
             linear=linear,
+            promise=promise,
+            needed=needed,
+            push=np.zeros(needed.shape),
         )
 
-    def _runnable(self, start: WarmStart) -> Schedule:
+    def _judge(self, linear: Linear) -> tuple[float, float]:
+        """The objective that a schedule promises once it is mended, and the one that it has."""
+        weights = self.weights
+        in_full = weights.penalty(linear)
+        promise = weights.running(linear) + MENDING * in_full
+        penalty = in_full and (1 - MENDING) * weights.penalty(linear, self._tolerance)
+        if self.predictor.follower.thresholds:
+            low, high = self.predictor.follower.band(linear)
+            outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
+            penalty += program.BAND_PRICE * float(outside.sum())
+        return promise, promise + penalty
+
+    def _needed(self, levels: Trajectory) -> Mask:
+        """(slots, pumps): whether a tank that the pump fills is low as the slot begins."""
+        low_tank = levels.at(self.window.edges[:-1]) < self.weights.safety_levels + ROOM_TO_WAIT
+        return np.asarray(low_tank @ self.problem.fills.T)
+
+    def _runnable(self, start: WarmStart, needed: Mask) -> Schedule:
         """The nearest schedule that keeps the operator's limits."""
         limits = self.limits
-        run_fraction = snap(start.run_fraction) * limits.available
-        levels = start.levels.at(self.window.edges[:-1])
-        low_tank = levels < self.weights.safety_levels + ROOM_TO_WAIT
-        needed = low_tank @ self.problem.fills.T
+        asked = snap(start.run_fraction) * limits.available
         may_wait = ~needed | (limits.starts is not None)
-        late = align(run_fraction, limits.running, may_wait, start.late)
-        run_fraction, late = limits.enforce(run_fraction, late, needed)
-        late = align(run_fraction, limits.running, may_wait, late)
+        late = align(asked, limits.running, may_wait, start.late)
+        run_fraction, late = limits.enforce(asked, late, needed)
+        if (run_fraction != asked).any():
+            late = align(run_fraction, limits.running, may_wait, late)
         setting, pumps = start.setting.copy(), slice(0, self.pumps)
         setting[:, pumps] = np.where(run_fraction > 0, setting[:, pumps], self.resting[pumps])
         return Schedule(run_fraction, late, setting)
 
-    def _movable(self, schedule: Schedule) -> tuple[Mask, Mask]:
+    def _movable(self, schedule: Schedule, needed: Mask, runs: Runs) -> tuple[Mask, Mask]:
         """(slots, pumps) twice: the run fractions that may rise, and those that may fall."""
         run_fraction, limits = schedule.run_fraction, self.limits
-        if (
-            limits.starts
-        ):  # identical pumps are not taken in turn, so that they can share the starts
+        if runs == "none":
+            return np.zeros_like(needed), np.zeros_like(needed)
+        if limits.starts:  # identical pumps are not taken in turn, so that they can share starts
             rise = fall = limits.starts.movable(run_fraction, schedule.late)
         else:
             rise, fall = self.predictor.stations.in_turn(run_fraction, limits.available)
+        if runs == "ends":  # a low tank may still need a new run
+            ends = run_ends(run_fraction, schedule.late, limits.running)
+            rise, fall = rise & (ends | needed), fall & ends
         return rise & limits.available & (run_fraction < 1), fall & (run_fraction > 0)

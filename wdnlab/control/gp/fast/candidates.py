@@ -1,0 +1,186 @@
+"""Which plan `gp` refines, and which it runs. None of this is in the paper.
+
+Each window has three candidates: the winner of the binary search, the last window's plan moved on
+by a slot, and whatever the file's rules would do from here. The plan that runs is never clearly
+worse than any of them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wdnlab.control.baseline import setting_range
+from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart
+from wdnlab.control.gp.fast.probes import ReducedSearch
+from wdnlab.control.gp.fast.refinement import EVALUATIONS, Refinement
+from wdnlab.control.gp.record import Ending, Iterate, Probe, Stage
+from wdnlab.epanet.lookahead import Ahead
+from wdnlab.hydraulics.storage import Trajectory
+
+# The next three are shares of the rules' bill for the window.
+#: One plan is clearly better than another by this much. Less is within the model's own error.
+CLEARLY_BETTER = 0.0025
+#: The search's winner is refined unless another candidate is better by this much, which is about
+#: what a refinement can gain.
+HEAD_START = 0.05
+#: A polished plan whose penalty is still this large needs new runs, and so must be explored.
+STILL_BROKEN = 0.025
+
+#: The longest pause between two explorations, in windows. A slot enters a window far from the
+#: present, so it is still explored several times before it is run.
+LONGEST_PAUSE = 4
+#: Each cap on the power lies this share below the last peak, which takes one large pump away.
+CAP_STEP = 0.08
+#: The most caps tried in the first window. Later windows try one each.
+MOST_CAPS = 8
+
+
+@dataclass
+class Pause:
+    """Exploring often gains nothing on a plan that is already good. It is then tried less often."""
+
+    length: int = 0  #: the windows left out after the last exploration
+    left: int = 0  #: those still to come
+
+    def after_exploring(self, *, gained: bool) -> None:
+        """Begin the pause that follows an exploration."""
+        self.length = self.left = 0 if gained else min(2 * self.length + 1, LONGEST_PAUSE)
+
+
+class Candidates:
+    """Improves on the winner of one window's search.
+
+    Args:
+        search: The finished search.
+        iterations: The most GPs in one refinement.
+        pause: The run's memory of whether exploring pays.
+    """
+
+    def __init__(self, search: ReducedSearch, iterations: int, pause: Pause) -> None:
+        self.search, self.window = search, search.window
+        self.iterations, self.pause = iterations, pause
+        self.margin = CLEARLY_BETTER * self.window.hours
+
+    def best(
+        self, winner: Probe, previous: Iterate | None, rules: Ahead | None
+    ) -> tuple[Probe, bool]:
+        """The best plan found, and whether the refinement that looked for it converged.
+
+        Args:
+            winner: The probe that won the binary search.
+            previous: The last window's plan, if there is one.
+            rules: What the rules would do, if EPANET could follow them.
+        """
+        window, candidates = self.window, [winner]
+        if previous:
+            candidates.append(self._evaluate("previous", window.warm_start(previous)))
+        # EPANET has already priced the rules. Only if they might win is the model asked too.
+        rules_at_best = self._least_objective(rules) if rules else math.inf
+        if rules and rules_at_best < min(map(_promise, candidates)):
+            candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
+            rules = None
+
+        refined = self._polish(candidates) if self.pause.left else self._explore(candidates)
+        if rules and rules_at_best < min(map(_merit, [refined, *candidates])) - self.margin:
+            candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
+        if window.weights.peak:
+            refined = self._try_caps(refined, 1 if window.window.state.time else MOST_CAPS)
+        unrefined = min(candidates, key=_merit)
+        best = unrefined if _merit(unrefined) < _merit(refined) - self.margin else refined
+        return best, refined.ending == "converged"
+
+    def _explore(self, candidates: list[Probe]) -> Probe:
+        """Refine the most promising candidate, and another if the result is disappointing."""
+        winner, rival = candidates[0], min(candidates, key=_promise)
+        winner_first = _promise(winner) < _promise(rival) + HEAD_START * self.window.hours
+        start = winner if winner_first else rival
+        refinement = self._refinement(start)
+        refined = refinement.run()
+        self.pause.after_exploring(gained=_merit(refined) < _promise(start) - self.margin)
+        went_elsewhere = rival is not start or refinement.explored
+        if went_elsewhere and _promise(rival) < _merit(refined) - self.margin:
+            again = self._refinement(rival).run(explore=rival is not start)
+            return min(refined, again, key=_merit)
+        return refined
+
+    def _polish(self, candidates: list[Probe]) -> Probe:
+        """During a pause: take the winner if none is better, or else polish the best candidate."""
+        self.pause.left -= 1
+        winner, rival = candidates[0], min(candidates, key=_promise)
+        if winner.ending == "converged" and _merit(winner) < _promise(rival) + self.margin:
+            return winner
+        refined = self._refinement(rival).run(explore=False)
+        if self.search.mendable(_result(refined)) < STILL_BROKEN * self.window.hours:
+            return refined
+        return min(refined, self._refinement(refined).run(), key=_merit)
+
+    def _refinement(self, start: Probe) -> Refinement:
+        """Under a demand charge, a refinement may hardly raise the peak that it starts from."""
+        cap = self._peak(start) * (1 + CAP_STEP / 4) if self.window.weights.peak else math.inf
+        return Refinement(self.search, start, self.iterations, cap)
+
+    def _try_caps(self, best: Probe, tries: int) -> Probe:
+        """Look for a lower peak while one can still be avoided. Otherwise see if a higher pays."""
+        paid_for = self.window.window.state.peak_kw
+        avoidable = self._peak(best) > paid_for * (1 + CAP_STEP / 2)
+        if not avoidable or self.search.mendable(_result(best)) > self.margin:
+            return min(best, Refinement(self.search, best, self.iterations).run(), key=_merit)
+        last = best
+        for _ in range(tries):
+            cap = max(self._peak(last) * (1 - CAP_STEP), paid_for)
+            last = Refinement(self.search, last, self.iterations, cap).run()
+            best = min(best, last, key=_merit)
+            if cap == paid_for or self._peak(last) > cap * (1 + CAP_STEP / 2):
+                break
+        return best
+
+    def _peak(self, probe: Probe) -> float:
+        return self.window.weights.peak_kw(_result(probe).linear)
+
+    def _least_objective(self, rules: Ahead) -> float:
+        """The rules' bill less the water gained. The objective's other terms can only add to it."""
+        weights = self.window.weights
+        price = self.window.problem.network.prices(self.window.window.edges)
+        first, last = weights.storage.level(rules.levels[[0, -1]])
+        water_gained = weights.stored(last) - weights.stored(first)
+        return float(weights.cost * ((price * rules.energy).sum() - water_gained))
+
+    def _as_the_rules(self, rules: Ahead) -> WarmStart:
+        """The rules' schedule for the driven pumps, with each throttled valve wide open."""
+        window, problem = self.window, self.window.problem
+        driven, (least, most) = problem.driven, setting_range(problem)
+        setting = np.tile(most, (window.window.slots, 1))
+        setting[:, : len(driven)] = rules.speed[:, driven]
+        levels = Trajectory(window.window.edges, window.weights.storage.level(rules.levels))
+        run_fraction, late = rules.run_fraction[:, driven], rules.late[:, driven]
+        return WarmStart(run_fraction, setting.clip(least, most), levels, late)
+
+    def _evaluate(self, stage: Stage, start: WarmStart) -> Probe:
+        """Find what a schedule would do, by evaluating it until its levels stop changing."""
+        search = self.search
+        search.record.begin(stage)
+        ending: Ending = "iteration limit"
+        for _ in range(EVALUATIONS):
+            iterate = self.window.evaluate(start)
+            search.record.add(iterate)
+            if iterate.residual <= search.stop.residual:
+                ending = "converged"
+                break
+            start = self.window.warm_start(iterate)
+        return search.record.end(iterate, ending, passed=not search.fails(iterate))
+
+
+def _result(probe: Probe) -> ReducedIterate:
+    assert isinstance(probe.result, ReducedIterate)
+    return probe.result
+
+
+def _merit(probe: Probe) -> float:
+    return _result(probe).merit
+
+
+def _promise(probe: Probe) -> float:
+    return _result(probe).promise

@@ -1,0 +1,61 @@
+"""An iterate of `gp`, which carries its linear model, and the levels that this model expects."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from wdnlab.control.gp.record import Iterate
+from wdnlab.hydraulics.linear import Linear
+from wdnlab.hydraulics.storage import Trajectory
+from wdnlab.hydraulics.window import Switching
+from wdnlab.network.units import Array, Mask
+
+#: An iterate with a residual below this many metres is near enough to the truth to be judged.
+TRUSTED = 0.1
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A schedule to be evaluated, and where its hydraulics are expected to lie."""
+
+    run_fraction: Array  #: (slots, pumps)
+    setting: Array  #: (slots, controls)
+    levels: Trajectory
+    late: Mask | None = None  #: where runs lie in their slots; None to place them anew
+    ruled: Switching | None = None  #: what the file's rules will do; None to estimate it anew
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedIterate(Iterate):
+    """An iterate, with the linear model about it."""
+
+    linear: Linear
+    #: The objective that it may be expected to have once its broken limits are mended.
+    promise: float
+    needed: Mask  #: (slots, pumps): whether a tank that the pump fills is low
+    #: (slots, pumps): how far the operator's limits moved each run fraction from the GP's answer.
+    push: Array
+
+    @property
+    def penalty(self) -> float:
+        """The part of the objective that mending its broken limits would remove."""
+        return self.objective - self.promise
+
+    @property
+    def merit(self) -> float:
+        """The objective, if it can be trusted, and otherwise infinity."""
+        return self.objective if self.residual <= TRUSTED else math.inf
+
+
+def levels_after(linear: Linear, change: Array) -> Trajectory:
+    """The levels that a linear model expects after a change of (slots, controls)."""
+    _, rise_by_control = linear.matrices(linear.layout.rise)
+    return levels_with(linear, rise_by_control @ change[linear.steps.slot])
+
+
+def levels_with(linear: Linear, more: Array) -> Trajectory:
+    """The levels that it expects with (hydraulic steps, tanks) more metres of inflow."""
+    balance, levels = linear.balance, linear.levels
+    inflow = levels[1:] - balance.next_level(levels, 0, linear.spill) + more
+    return Trajectory(linear.steps.time, balance.simulate(levels[0], inflow)[0])

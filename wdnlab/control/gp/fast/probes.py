@@ -1,0 +1,97 @@
+"""Algorithm 2's probes on the reduced program, with as few GPs as will do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wdnlab.control.baseline import setting_range
+from wdnlab.control.gp.fast.iterate import ReducedIterate, levels_with
+from wdnlab.control.gp.fast.trust_region import Reach
+from wdnlab.control.gp.fast.window import ReducedWindow
+from wdnlab.control.gp.record import Iterate, Probe, Recorder
+from wdnlab.control.gp.search import Search, Stopping
+from wdnlab.network.units import Array, Mask
+
+#: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
+#: after this many, a full tank or a ruled valve is switching to and fro, and more would not help.
+MOST_EVALUATIONS = 8
+#: A probe that the last window solved too carries on from there, so its proximal weights start
+#: this much higher. Otherwise its speeds would hop between the corners of an efficiency curve.
+REPEATED = 3.0
+#: The same for a probe that starts from its neighbour's solution.
+NEIGHBOURING = 2.0
+
+
+class OnceSolved(Stopping):
+    """With speeds to choose, an iterate that was only evaluated has not converged."""
+
+    def has_converged(self, iterate: Iterate) -> bool:
+        return iterate.solved and super().has_converged(iterate)
+
+
+class ReducedSearch(Search):
+    """Algorithm 2 for one window of `gp`.
+
+    Args:
+        window: Makes the iterates.
+        earlier: The last window's probes.
+    """
+
+    def __init__(self, window: ReducedWindow, earlier: Sequence[Probe]) -> None:
+        self.window, self.adjustable = window, window.predictor.adjustable
+        stop = OnceSolved() if len(self.adjustable) else Stopping(MOST_EVALUATIONS)
+        unit, tolerances = "speed or run fraction", (stop.step, stop.residual)
+        record = Recorder(window.problem, window.window.edges, unit, tolerances)
+        super().__init__(window.problem, self._solve_gp, stop, record, earlier)
+        self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
+        self._head_start = 1.0
+
+    def mendable(self, iterate: ReducedIterate) -> float:
+        """An iterate's penalty, less that of the best probe, which is taken to be unavoidable."""
+        results = [probe.result for probe in self.probes]
+        return iterate.penalty - min(r.penalty for r in results if isinstance(r, ReducedIterate))
+
+    def _solve_gp(self, last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
+        """One iterate of a probe, in which only speeds and openness can move: ``search.SolveGP``.
+
+        If there are none, the program has only one feasible point. No solver is then needed, and
+        the iterate is a hydraulic evaluation that brings the tank levels nearer to the truth.
+        """
+        window = self.window
+        if self._probing and self._probing[0] is last and (self._probing[1] == on).all():
+            assert isinstance(last, ReducedIterate)
+            iterate = last if len(self.adjustable) else window.evaluate(window.warm_start(last))
+            is_settled = not len(self.adjustable)
+        else:
+            start = replace(window.warm_start(last), run_fraction=on.astype(float), late=None)
+            iterate = window.evaluate(start)
+            is_settled = not len(self.adjustable) or self._is_hopeless(iterate)
+            repeated = isinstance(last, ReducedIterate) and last.linear.window is not window.window
+            self._head_start = REPEATED if repeated else NEIGHBOURING
+        if not is_settled:
+            iterate = window.improve(iterate, Reach("none", self._head_start * proximal_factor))
+        self._probing = iterate, on
+        return iterate
+
+    def _is_hopeless(self, iterate: ReducedIterate) -> bool:
+        """Whether a probe would fail even if each setting did its best for each tank.
+
+        A flow grows ever more slowly with the speed, so the tangents promise too much. What fails
+        even so is sure to fail, and needs no GP. A lack of pressure is taken to be curable.
+        """
+        allowance = self.doubt * iterate.residual
+        if not self.fails(iterate, allowance):
+            return False
+        linear, adjustable = iterate.linear, self.adjustable
+        setting = linear.schedule.setting[linear.steps.slot][:, None, adjustable]
+        rise = linear.hours[:, None, None] * linear.by_setting[:, linear.layout.rise]
+        ends = setting_range(self.problem)
+        at_least, at_most = (rise * (end[adjustable] - setting) for end in ends)
+        levels = levels_with(linear, np.maximum(at_least, at_most).sum(axis=2))
+        depths = linear.storage.depth(levels.levels[linear.steps.first[1:]])[0]
+        violations = iterate.violations
+        at_best = replace(violations, shortfall=self.problem.safety - depths, lack=0 * depths[:, 0])
+        return at_best.exceed(self.all_on.violations, allowance)

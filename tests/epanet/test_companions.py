@@ -19,6 +19,7 @@ BYPASS = "[PIPES]\nBY SRC A 50 40 120\n"
 #: Ways to write that a link goes with the pump → the link, and whether it opens with the pump.
 KINDS = {
     OWN_RULES: ("V", True),
+    OWN_RULES.replace(" ", "\xa0"): ("V", True),  # as pasted from a web page
     PUMP + "LINK V OPEN IF NODE TK BELOW 2\nLINK V CLOSED IF NODE TK ABOVE 4\n": ("V", True),
     PUMP + "LINK M4 OPEN IF NODE TK BELOW 2\nLINK M4 CLOSED IF NODE TK ABOVE 4\n": ("M4", True),
     PUMP + "[RULES]\nRULE a\nIF TANK TK HEAD <= 47\nTHEN VALVE V SETTING IS 5\n"

@@ -31,8 +31,11 @@ _OTHER_FILES = {
 }
 
 
-def tidy(data: bytes) -> tuple[str, list[Note]]:
-    """The text of an ``.inp``, and notes on whatever had to be done to it."""
+def tidy(data: bytes, plain_spaces: bool = False) -> tuple[str, list[Note]]:
+    """The text of an ``.inp``, and notes on whatever had to be done to it.
+
+    With ``plain_spaces``, no-break spaces are read as ordinary ones.
+    """
     for mark, what in _OTHER_FILES.items():
         if mark.lower() in data[:30].lower():
             raise InputError(f"This is not an EPANET .inp file, but {what}.")
@@ -46,6 +49,9 @@ def tidy(data: bytes) -> tuple[str, list[Note]]:
     notes = []
     if not encoding.startswith("UTF"):
         notes.append(Note("assumed", f"The file is not Unicode, and was read as {encoding}."))
+    if plain_spaces:
+        text = text.replace("\xa0", " ")
+        notes.append(Note("assumed", "No-break spaces were read as spaces."))
     inp = Inp(text)
     _check_size(inp)
     notes += _dropped(inp)

@@ -226,7 +226,7 @@ def _head_given_up(scenario: Scenario, network: Network, rules: Record, safety: 
     fall = np.maximum(lowest - allowed, 0)
     if not (fall > SAME_LEVEL).any():
         return np.zeros(len(network.junctions))
-    model, day = Model(network), [0, DAY]
+    model, day = Model(network, [pump.id for pump in network.pumps]), [0, DAY]
     demand, heads = (np.tile(x.T, 2) for x in (network.demands(day), network.source_heads(day)))
     given = model.conditions(demand, np.column_stack([lowest, lowest - fall]), heads)
     # A tank is at its lowest while its pumps rest. Pumps that fill no tank run as they usually do.

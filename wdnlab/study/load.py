@@ -67,8 +67,8 @@ def _load(data: bytes, filename: str, earlier: Sequence[Note]) -> Scenario:
     return scenario.replace(notes=report(scenario, [*earlier, *notes, *generated]))
 
 
-def _read(data: bytes) -> tuple[Network, list[Note]]:
-    text, notes = tidy(data)
+def _read(data: bytes, plain_spaces: bool = False) -> tuple[Network, list[Note]]:
+    text, notes = tidy(data, plain_spaces)
     check_survives(text)
     try:
         return read_network(text), notes
@@ -76,8 +76,7 @@ def _read(data: bytes) -> tuple[Network, list[Note]]:
         # No-break spaces may be part of IDs, but more often come with text pasted from a page.
         if "\xa0" not in text:
             raise
-    network, more = _read(text.replace("\xa0", " ").encode())
-    return network, [*notes, *more, Note("assumed", "No-break spaces were read as spaces.")]
+    return _read(data, plain_spaces=True)
 
 
 def _check_volume_curves(network: Network) -> None:

@@ -25,8 +25,8 @@ def negative_pressure(pair: Pair) -> Caveat | None:
 
     advice = (
         "Real customers would get no water then, but EPANET counts them as supplied. Check the "
-        "elevations and demands there. By default a controller is held only to the lowest "
-        "pressure under the rules, so give such a junction a pressure limit of its own."
+        "elevations and demands there. Where pumps cannot mend it, the default limit is itself "
+        "negative, so give such a junction a pressure limit of its own."
     )
     return pair.caveat(describe, advice, voids=False)
 

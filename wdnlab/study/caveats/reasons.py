@@ -207,6 +207,8 @@ def _limits(pair: Pair) -> Iterator[str]:
     if before["hours_cut_off"] == 0:
         order = np.argsort(-close.mean(axis=0), kind="stable")
         junctions = [network.junctions[limited[i]].id for i in order if binding[i]]
+        # A limit that only copies a failure is not worth naming: the failure has its own caveat.
+        junctions = [name for name in junctions if run.limit_origins.get(name) != "failing"]
         for names, origin in _by_origin(run, junctions):
             yield (
                 f"A limit binds: the pressure at {named('junction', names)} leaves it no room to "

@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from studies import Timer, both, network
 import wdnlab
 from wdnlab.cli import main
 from wdnlab.epanet.plant import Plant
+from wdnlab.plots import sweeps
 from wdnlab.plots.report import report
 
 SECOND_PUMP = "[PUMPS]\nQ S A HEAD h\n[STATUS]\nQ Closed\n"
@@ -217,3 +219,13 @@ def test_the_command_line_sets_the_limits_and_gives_the_timetable(tmp_path, caps
     assert main(command) == 0
     out = capsys.readouterr().out
     assert re.search(r"9 +00:00 +12:33", out) and "Safety level of tank 2 (110.00 ft)" in out
+
+
+def test_limits_and_the_demand_charge_can_be_swept():
+    settings = {"demand_charge": [0, 30], "min_run_minutes": [10, 300]}
+    with ThreadPoolExecutor(1) as executor:
+        result = wdnlab.sweep(fault().replace(hours=8), Timer(1, 5), settings, executor=executor)
+    table = result.table
+    assert table["Limits broken"].tolist() == [0, 1, 0, 1]
+    assert table["Demand charge"][2] == pytest.approx(table["Peak power (kW)"][2] * 30 * 8 / 720)
+    assert sweeps.figure(result, fault().network.units, "Bill").data

@@ -71,7 +71,7 @@ def simulate(
         raise InputError(f"Expected a controller, such as wdnlab.GPMPC(), not {controller!r}.")
     ruled = isinstance(controller, Rules)
     if not ruled:
-        check_refill(scenario)
+        check_refill(scenario, stop)
     decisions: list[Decision] = []
     failure, fraction = "", 0.0
     with Plant(scenario, steered=not ruled or bool(scenario.outages)) as plant:

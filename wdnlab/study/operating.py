@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -128,7 +129,7 @@ def broken_limits(run: Run, units: Units | None = None) -> dict[str, str]:
     return broken
 
 
-def check_refill(scenario: Scenario) -> None:
+def check_refill(scenario: Scenario, stop: threading.Event | None = None) -> None:
     """Refuse an order to refill the tanks if no schedule can obey it.
 
     That is certain if the tanks together lose water even though every pump that fills one runs
@@ -142,11 +143,14 @@ def check_refill(scenario: Scenario) -> None:
     served = tanks_served(scenario)
     if not all(served.values()):
         return  # whether a pump that fills no tank helps or harms is not known
-    as_ruled = _fastest_speeds(scenario)
+    fastest = reference(scenario, stop).rules.speed.max(axis=0, initial=1.0).tolist()
+    full_speed = {pump.id: speed for pump, speed in zip(network.pumps, fastest, strict=True)}
     with Plant(scenario.replace(bursts=(), demand_error=0), steered=True) as plant:
         while not plant.finished:
+            if stop and stop.is_set():
+                return
             out = [pump.id for pump in network.pumps if scenario.is_out(pump.id, plant.now)]
-            speeds = {pump: as_ruled[pump] for pump in served} | dict.fromkeys(out, 0.0)
+            speeds = {pump: full_speed[pump] for pump in served} | dict.fromkeys(out, 0.0)
             plant.step({pump: Order(speed) for pump, speed in speeds.items()}, {})
         record, in_doubt = plant.record(), bool(plant.message)
     assert record.water is not None
@@ -161,9 +165,3 @@ def check_refill(scenario: Scenario) -> None:
             f"with, and tank {network.tanks[lost.argmax()].id} loses the most. Turn refill off, "
             "start the tanks lower, or choose another run length."
         )
-
-
-def _fastest_speeds(scenario: Scenario) -> dict[str, float]:
-    """Pump → the highest speed at which the rules run it, and at least 1."""
-    fastest = reference(scenario).rules.speed.max(axis=0, initial=1.0).tolist()
-    return {pump.id: speed for pump, speed in zip(scenario.network.pumps, fastest, strict=True)}

@@ -37,6 +37,7 @@ FAILS_OFTEN = 0.1
 #: The origin of a limit that costs money → what to say about it.
 ADVICE = {
     "set": "The scenario sets that limit, so try a lower one.",
+    "rules": "That limit is a default, from up to a week under the rules. Try a lower one.",
     "mends": "That limit is a default which mends a failure of the rules.",
     "first day": "That limit is a default which puts off a failure of the rules.",
     "required": "The file requires that pressure for the full demand.",

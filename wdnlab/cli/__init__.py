@@ -1,4 +1,4 @@
-"""The command line: ``wdnlab run``, ``wdnlab app`` and ``wdnlab lab``."""
+"""The command line: ``wdnlab run``, ``wdnlab optimum``, ``wdnlab app`` and ``wdnlab lab``."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from wdnlab.cli import run, servers
+from wdnlab.cli import optimum, run, servers
 from wdnlab.cli.console import BAD_INPUT, FAILED, INTERRUPTED, AddOption, tell
 from wdnlab.errors import InputError
 
@@ -54,5 +54,6 @@ def _parser() -> _Parser:
         return subparser.add_argument
 
     run.add_options(command(run.run))
+    optimum.add_options(command(optimum.optimum))
     servers.add_options(command(servers.app), command(servers.lab))
     return parser

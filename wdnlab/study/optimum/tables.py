@@ -76,7 +76,11 @@ class Tables:
     """
 
     def __init__(self, problem: Problem, network: Network) -> None:
-        self.problem, self.network, self.model = problem, network, Model(network)
+        self.problem, self.network, self.model = (
+            problem,
+            network,
+            Model(network, [pump.id for pump in problem.pumps]),
+        )
         steps = math.ceil(problem.scenario.duration / problem.step)
         self.edges = np.minimum(np.arange(steps + 1.0) * problem.step, problem.scenario.duration)
         self.price = network.prices(self.edges)
@@ -160,7 +164,9 @@ class Tables:
     def _timed_links(self) -> list[dict[str, Action]]:
         """How the file's timetable sets the links that are not driven, at each step."""
         network = self.network
-        book = RuleBook(network, [pump.id for pump in self.problem.pumps])
+        book = RuleBook(
+            network, [*(p.id for p in self.problem.pumps), *self.model.companions.names]
+        )
         for rule in book.controls + book.rules:
             if any(clause.variable not in ("time", "clock") for clause in rule.conditions):
                 link = next(a.link for a in rule.then + rule.otherwise if a.link in book.links)

@@ -1,4 +1,4 @@
-"""The optimal reference: dynamic programming over tank levels, carried out in EPANET.
+"""Dynamic programming over the levels of one or two tanks, carried out in EPANET.
 
 The value V(k, x) is the least cost from step k and tank volumes x to the end of the run:
 
@@ -6,29 +6,28 @@ The value V(k, x) is the least cost from step k and tank volumes x to the end of
 
 It is found backwards on a lattice of volumes. The plant is then run forwards, each step taking
 the orders that are best at the measured levels, so that the lattice's errors do not add up.
+It starts pumps as often as it likes and ignores the demand charge, so it gives a bound on the bill.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import threading
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from wdnlab.control.protocol import Controller, Forecast, Plan, Problem
 from wdnlab.epanet.reader import read_network
-from wdnlab.errors import InputError
 from wdnlab.network.edits import scenario_text
 from wdnlab.network.orders import Order, State
-from wdnlab.network.scenario import Scenario, check_range
-from wdnlab.network.units import HOUR, WATER_WEIGHT, Array, Indices, Mask, Unit
-from wdnlab.study.loop import simulate
-from wdnlab.study.optimum_tables import STALLED, Tables, interpolation, lattice, speed_count
+from wdnlab.network.scenario import Scenario
+from wdnlab.network.units import HOUR, Array, Indices, Mask
+from wdnlab.study.loop import Progress, simulate
+from wdnlab.study.optimum.goal import most_expensive_water
+from wdnlab.study.optimum.tables import STALLED, Tables, interpolation, lattice, speed_count
 from wdnlab.study.run import Run
-from wdnlab.study.score import scorecard
 
 #: The lattice's points times the combinations. The time and the memory of a step grow with this.
 MAX_TRANSITIONS = 250_000
@@ -48,49 +47,27 @@ PENALTY = 5.0
 SLIGHT = 0.005
 
 
-def optimum(
-    scenario: Scenario,
-    *,
-    part_steps: bool = True,
-    final_levels: Mapping[str, float] | None = None,
-    stop: threading.Event | None = None,
-) -> Run:
-    """The run with the least cost per m³, given the real demand beforehand.
-
-    It keeps the safety levels and pressure limits, starts pumps as often as it likes, and ends
-    with each tank at least as full as it began. It is for networks of one or two tanks.
+def dynamic_program(scenario: Scenario, final: Array, watch: Callable[[Progress], None]) -> Run:
+    """The run with the least cost of energy. Raises ``InputError`` if the method does not apply.
 
     Args:
         scenario: What to run.
-        part_steps: Whether a pump may run for part of a control step, as under a controller.
-        final_levels: Tank → the least level to end on, in metres, in place of its initial level.
-            Give another run's last levels, ``run.levels.iloc[-1]``, for a bound on that run.
-        stop: When this is set, the run ends and what was done so far is returned.
+        final: (tanks,): the least levels to end on.
+        watch: Is told of the progress, and may raise ``Stopped``.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"Expected a scenario, such as wdnlab.load('bwsn'), not {scenario!r}.")
     speed_count(scenario)
-    final = {} if final_levels is None else dict(final_levels)
-    tops = {tank.id: tank.max_level for tank in scenario.network.tanks}
-    for tank, level in final.items():
-        if tank not in tops:
-            raise InputError(f"There is no tank {tank!r}. The choices are: {', '.join(tops)}.")
-        check_range(
-            f"The final level of tank {tank}", level, -0.01, tops[tank] + 0.01, Unit("m", 1)
-        )
-    # A first run finds the levels worth resolving finely, and what stored water is worth.
-    program = _Program(scenario, part_steps, final)
-    run = simulate(scenario, _Reference(program), stop=stop)
+    # A first run finds the levels that are worth resolving finely.
+    program = _Program(scenario, final)
+
+    def half(progress: Progress) -> None:
+        done = (progress.fraction + bool(program.first_run)) / 2
+        watch(dataclasses.replace(progress, fraction=done))
+
+    run = simulate(scenario, _Reference(program), progress=half)
     if run.status == "finished":
         program.first_run = run
-        run = simulate(scenario, _Reference(program), stop=stop)
-        if run.decisions:  # the first run's time was part of the work
-            first, *rest = run.decisions
-            spent = first.seconds + scorecard(program.first_run)["solve_seconds"]
-            decisions = (dataclasses.replace(first, seconds=spent), *rest)
-            run = dataclasses.replace(run, decisions=decisions)
-    settings = {"part_steps": part_steps, "final_levels": final}
-    return dataclasses.replace(run, controller="optimum", label="Optimum", settings=settings)
+        run = simulate(scenario, _Reference(program), progress=half)
+    return run
 
 
 class _Program:
@@ -98,10 +75,10 @@ class _Program:
 
     tables: Tables
 
-    def __init__(self, scenario: Scenario, part_steps: bool, final: Mapping[str, float]) -> None:
+    def __init__(self, scenario: Scenario, final: Array) -> None:
         self.network = read_network(scenario_text(scenario, real=True))
-        self.tanks, self.part_steps = self.network.tanks, part_steps
-        self.final = [final.get(tank.id, tank.initial_level) for tank in self.tanks]
+        self.tanks, self.final = self.network.tanks, final
+        self.part_steps = not scenario.whole_steps
         self.first_run: Run | None = None
 
     def solve(self, problem: Problem) -> None:
@@ -111,14 +88,14 @@ class _Program:
         tables, levels = self.tables, self._lattice_levels()
         self.axes = [tank.volume(x) for tank, x in zip(self.tanks, levels, strict=True)]
         self.floor = self._volumes(tables.floor)
-        self.penalty = PENALTY * self._most_expensive_water()
+        self.penalty = PENALTY * most_expensive_water(
+            self.network, np.abs(tables.price).max(axis=0)
+        )
         self.orders = _orders(tables.speeds, self.part_steps)
 
-        # Cost ÷ (demand + stored) is least where cost − (that ratio) × stored is (Dinkelbach).
-        worth = (self.first_run and scorecard(self.first_run)["cost_per_m3"]) or 0.0
         volumes = lattice(self.axes)
         goal = np.maximum(self._volumes(self.final), self.floor)
-        value = (self.penalty * np.maximum(goal - volumes, 0) - worth * volumes).sum(axis=0)
+        value = self.penalty * np.maximum(goal - volumes, 0).sum(axis=0)
         self.values, parts = [value], PARTS if self.part_steps else 1
         for step in reversed(range(len(tables.price))):
             problem.report(None)
@@ -213,16 +190,6 @@ class _Program:
             kinks = np.clip([self.tables.floor[i], self.final[i]], low, high)
             levels.append(np.unique(np.append(axis, kinks).round(6)))
         return levels
-
-    def _most_expensive_water(self) -> float:
-        """What a m³ costs at the highest price, lifted by every pump's greatest head in turn.
-
-        Only its size matters, so the efficiency is taken as 70% and an unknown head as 100 m.
-        """
-        pumps = self.network.pumps
-        lifts = [max((head for _, head in pump.curve), default=100.0) for pump in pumps]
-        prices = np.abs(self.tables.price).max(axis=0)
-        return float(prices @ lifts) * WATER_WEIGHT / HOUR / 0.7 or 1.0
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ from wdnlab.study.save import Study, open_study, save_study
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.settle import settle
 from wdnlab.study.sweep import sweep
+from wdnlab.study.tuned import TunedRules
 
 __all__ = [
     "CSPMPC",
@@ -61,6 +62,7 @@ __all__ = [
     "Tariff",
     "TextbookGPMPC",
     "Trigger",
+    "TunedRules",
     "caveats",
     "compare",
     "dae",

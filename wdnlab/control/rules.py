@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from wdnlab.control.protocol import Controller, Forecast, Plan
 from wdnlab.network.orders import State
@@ -27,10 +27,12 @@ class NewRules:
         text: The ``[STATUS]`` and ``[RULES]`` sections of an ``.inp``. The pumps that are named
             under ``[STATUS]`` lose the file's rules, and follow these.
         first: The plan of the first step. It gives no orders, and tells how the rules were made.
+        later: The plan of every later step, which gives no orders either.
     """
 
     text: str
     first: Plan
+    later: Plan = field(default_factory=lambda: Plan({}))
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
-        return Plan({}) if state.time else self.first
+        return self.later if state.time else self.first

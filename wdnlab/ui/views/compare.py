@@ -13,6 +13,7 @@ from wdnlab.study.compare import as_html, compare
 from wdnlab.study.run import Run
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
+from wdnlab.ui.views.tuned import tuned_button
 from wdnlab.ui.views.view import View
 
 
@@ -49,6 +50,7 @@ class CompareView(View):
                 )
                 for run in session.pinned
             ),
+            *tuned_button(session),
             *[fields.note(hint)] * (not session.pinned),
         )
 

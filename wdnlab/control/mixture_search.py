@@ -120,18 +120,20 @@ class MixtureSearch:
         """The best of ``Mixer.options``, or else of the timetable that its plan would prefer.
 
         An option holds each switch at the time that the last plan gave it, and a plan may then run
-        pumps only to be punctual. So the best option is solved once more without its bounds, and
-        the switches that follow from that plan make one more option.
+        pumps only to be punctual. So the best option that has a switch is solved once more without
+        its bounds, and the switches that follow from that plan make one more option.
         """
         options = self.mixer.options(window, plan)
         found = _solved(options, solve)
-        option, solved = min(found, key=lambda pair: pair[1].objective)
-        if self.mixer.predictor.book.by_clock or not option.switches_within.any():
-            return option, solved
-        with suppress(SolveError):  # the options that were solved will do
-            preferred = self.mixer.following(window, solve(option.unbounded()).plan, predicted=True)
-            if not any(same_timetable(preferred.ruled, other.ruled) for other in options):
-                found.append((preferred, solve(preferred)))
+        switching = [pair for pair in found if pair[0].switches_within.any()]
+        if switching and not self.mixer.predictor.book.by_clock:
+            option = min(switching, key=lambda pair: pair[1].objective)[0]
+            with suppress(SolveError):  # the options that were solved will do
+                preferred = self.mixer.following(
+                    window, solve(option.unbounded()).plan, predicted=True
+                )
+                if not any(same_timetable(preferred.ruled, other.ruled) for other in options):
+                    found.append((preferred, solve(preferred)))
         return min(found, key=lambda pair: pair[1].objective)
 
     def _best_rounding(

@@ -14,6 +14,7 @@ from wdnlab.epanet.reader import read_network
 from wdnlab.hydraulics.elimination import Elimination
 from wdnlab.hydraulics.model import Model
 from wdnlab.hydraulics.snapshot import initial_conditions, snapshot
+from wdnlab.hydraulics.status import OPEN
 from wdnlab.network.edits import remove_rules
 from wdnlab.network.inp import Inp
 from wdnlab.network.units import FLOW_UNITS, Units
@@ -56,6 +57,18 @@ def test_a_full_or_empty_tank_is_shut(level):
     assert_agrees(text, {"P": speed})
     network = read_network(text)
     assert abs(snapshot(network, {"P": speed}).flow[network.link_index["CT"]]) < 1e-6
+
+
+@pytest.mark.parametrize("spare", [0.01, 0.03, 0.1])
+def test_a_pump_just_below_its_shut_off_head_is_left_running(spare):
+    # It lifts 50 m, beside a main so large that the pump's flow is lost in the tolerance.
+    text = f"""[JUNCTIONS]\nA 0 0\nB 0 9000\n[RESERVOIRS]\nR 0\nS 50
+[PIPES]\nup A S 2000 150 120\nmain S B 100 2000 120\n[PUMPS]\nP R A HEAD c
+[CURVES]\nc 0 {50 + spare}\nc 30 49\nc 60 30\n[OPTIONS]\nUnits LPS\nAccuracy 1e-8\n[END]"""
+    model = Model(read_network(text))
+    solution = model.solve(initial_conditions(model, {}), tolerance=5e-3, metres=0.1)
+    assert solution.converged[0] and solution.status[model.laws.pumps] == OPEN
+    assert referee.snapshot(text)["flow"]["P"] > 0
 
 
 @pytest.mark.parametrize("seed", range(30))

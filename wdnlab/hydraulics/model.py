@@ -41,6 +41,8 @@ STATUS_TRIALS = (2, 4, 6, 8, 10)
 LAST_REGULATOR_TRIAL = 25
 #: A snapshot that is still unsolved then is probably going round a cycle. Half steps can break it.
 HALF_STEP_TRIALS = range(26, 36)
+#: A pump that delivers water is closed only once its flow moves by less than this share in a trial.
+PUMP_SETTLED = 0.02
 #: A change of flow in m³/s that always counts as settled. It ends the trials where nothing flows.
 NO_CHANGE = 1e-7
 
@@ -271,8 +273,10 @@ class Model:
         if trial <= LAST_REGULATOR_TRIAL:
             status[self.regulators] = wanted[self.regulators]
         pumps, was = self.laws.pumps, last.status[self.laws.pumps]
-        # Unsettled heads are too rough a reason to close a pump that still delivers water.
-        status[pumps] |= (was == OPEN) & (flow[pumps] > 0) & ~settled
+        # While a pump's own flow still moves, the heads are too rough a reason to close it. One
+        # that runs near its shut-off head would otherwise close and open again for ever.
+        moving = ~settled | (change[pumps] > PUMP_SETTLED * flow[pumps] + NO_CHANGE)
+        status[pumps] |= (was == OPEN) & (flow[pumps] > 0) & moving
         self._prime(flow, given, starting=status[pumps] > was)
         return Solution(new.head, flow, status, settled & agreed)
 

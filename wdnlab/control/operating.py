@@ -157,8 +157,10 @@ def refill_levels(problem: Problem, times: Array) -> Array:
         problem: The run's problem.
         times: In seconds, ascending. The first is the measured state's.
     """
+    if not problem.scenario.refill:
+        return np.full((len(times) - 1, len(problem.safety)), -np.inf)
     end = problem.scenario.duration
     before, after = times[:-1], np.append(times[2:], times[-1])
     at_the_end = (times[1:] >= end) & (before < end) | (times[1:] < end) & (after > end)
     initial = np.array([tank.initial_level for tank in problem.network.tanks])
-    return np.where(problem.scenario.refill & at_the_end[:, None], initial, -np.inf)
+    return np.where(at_the_end[:, None], initial, -np.inf)

@@ -49,16 +49,18 @@ def align(run_fraction: Array, running: Mask, may_wait: Mask, keep: Mask | None 
         may_wait: Whether it is safe for the run to wait until the end of its slot.
         keep: If given, runs that fill part of a slot stay where this says they are.
     """
-    late = np.zeros(run_fraction.shape, dtype=bool)
-    late[:-1] = (run_fraction[1:] > 0) & may_wait[:-1]
-    full, some = run_fraction >= 1, run_fraction > 0
-    fixed = some & ~full & (keep is not None)
-    for slot in range(len(run_fraction)):
-        late[slot] &= ~running
+    leads_on = np.zeros(run_fraction.shape, dtype=bool)
+    leads_on[:-1] = (run_fraction[1:] > 0) & may_wait[:-1]
+    partial = (run_fraction > 0) & (run_fraction < 1)
+    late = leads_on
+    while True:  # each pass settles one more slot in a row of part-slot runs
+        on_before = np.concatenate([running[None], on_at(run_fraction, late)[:-1]])
+        placed = leads_on & ~on_before
         if keep is not None:
-            late[slot] = np.where(fixed[slot], keep[slot], late[slot])
-        running = full[slot] | (late[slot] & some[slot])
-    return late
+            placed = np.where(partial, keep, placed)
+        if not ((placed != late) & partial).any():
+            return placed
+        late = placed
 
 
 def count_starts(run_fraction: Array, late: Mask, running: Mask) -> Array:

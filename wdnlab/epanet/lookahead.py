@@ -24,6 +24,8 @@ _DURATION, _STEP, _REPORT_STEP, _CLOCK = 0, 1, 5, 11  # EPANET's codes for times
 _TRIALS, _UNBALANCED = 0, 14  # and for options
 #: EPANET refuses a level outside its tank, even by a rounding error. This is in metres.
 INSIDE = 1e-6
+#: Flows change slowly, so this many snapshots in a slot stand for any finer steps of the file's.
+SNAPSHOTS = 4
 #: Rules that undo each other make EPANET take steps of a second. It gets this many for each slot.
 MOST_STEPS = 200
 
@@ -54,9 +56,11 @@ class Lookahead:
         en.call("setoption", _TRIALS, float(TRIALS))
         en.call("setoption", _UNBALANCED, float(EXTRA_TRIALS))
         en.start()
-        self._step, self._report_step = (
-            en.get("timeparam", code, out="l")[0] for code in (_STEP, _REPORT_STEP)
-        )
+        times = network.times
+        self._step = max(times.hydraulic_step, scenario.step // SNAPSHOTS)
+        #: Each step ends by a multiple of this, so that none goes across a slot or a pattern step.
+        self._beat = math.gcd(scenario.step, times.pattern_step, times.pattern_start)
+        en.call("settimeparam", _REPORT_STEP, c.c_long(scenario.step))
         nodes = {name: i for i, name in enumerate(en.ids("node", Count.NODES), 1)}
         self._links = {name: i for i, name in enumerate(en.ids("link", Count.LINKS), 1)}
         self._tanks = [nodes[tank.id] for tank in network.tanks]
@@ -132,9 +136,8 @@ class Lookahead:
             switched_on = en.values(Link.STATE, self._pumps) != CLOSED
             speeds.append(en.values(Link.SETTING, self._pumps) * switched_on)
             powers.append(en.values(Link.ENERGY, self._pumps))
-            # The plant ends a step at each report. Winding the clock has lost count of those.
-            to_next_report = self._report_step - clock.value % self._report_step
-            en.call("settimeparam", _STEP, c.c_long(min(self._step, to_next_report)))
+            to_next_beat = self._beat - clock.value % self._beat
+            en.call("settimeparam", _STEP, c.c_long(min(self._step, to_next_beat)))
             en.call("nextH", c.byref(length))
         raise SolveError("The rules switch too often to be followed ahead.")
 

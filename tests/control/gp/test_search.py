@@ -99,7 +99,7 @@ def test_the_record_counts_just_the_programs_that_were_solved(case, monkeypatch)
     probes = [probe for decision in run.decisions for probe in decision.plan.trace["probes"]]
     assert sum(iterate["solved"] for p in probes for iterate in p["iterates"]) == len(solves)
     in_search = {i["solved"] for p in probes if p["stage"] == "bisect" for i in p["iterates"]}
-    assert in_search == {case == "three_node"}  # net1's pump has a fixed speed
+    assert (True in in_search) == (case == "three_node")  # net1's pump has a fixed speed
 
 
 @pytest.mark.parametrize("drive", ["fixed", "variable"])

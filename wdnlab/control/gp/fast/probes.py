@@ -18,11 +18,12 @@ from wdnlab.network.units import Array, Mask
 #: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
 #: after this many, a full tank or a ruled valve is switching to and fro, and more would not help.
 MOST_EVALUATIONS = 8
-#: A probe that the last window solved too carries on from there, so its proximal weights start
-#: this much higher. Otherwise its speeds would hop between the corners of an efficiency curve.
+#: A probe starts near its answer, so its proximal weights start this much higher than the
+#: textbook's. Otherwise its speeds would hop between the corners of an efficiency curve.
+WARM = 2.0
+#: One that the last window solved too has had many GPs already, and the next window will carry on
+#: with it. Its weights grow by this factor with each GP, so that it usually needs only one or two.
 REPEATED = 3.0
-#: The same for a probe that starts from its neighbour's solution.
-NEIGHBOURING = 2.0
 
 
 class OnceSolved(Stopping):
@@ -47,7 +48,7 @@ class ReducedSearch(Search):
         record = Recorder(window.problem, window.window.edges, unit, tolerances)
         super().__init__(window.problem, self._solve_gp, stop, record, earlier)
         self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
-        self._head_start = 1.0
+        self._factor = self._growth = 1.0  # on the open probe's proximal weights
 
     def mendable(self, iterate: ReducedIterate) -> float:
         """An iterate's penalty, less that of the best probe, which is taken to be unavoidable."""
@@ -61,18 +62,18 @@ class ReducedSearch(Search):
         the iterate is a hydraulic evaluation that brings the tank levels nearer to the truth.
         """
         window = self.window
-        if self._probing and self._probing[0] is last and (self._probing[1] == on).all():
+        goes_on = self._probing and self._probing[0] is last and (self._probing[1] == on).all()
+        if goes_on and len(self.adjustable):
             assert isinstance(last, ReducedIterate)
-            iterate = last if len(self.adjustable) else window.evaluate(window.warm_start(last))
-            is_settled = not len(self.adjustable)
+            iterate = last
+            self._factor *= self._growth
         else:
             start = replace(window.warm_start(last), run_fraction=on.astype(float), late=None)
             iterate = window.evaluate(start)
-            is_settled = not len(self.adjustable) or self._is_hopeless(iterate)
             repeated = isinstance(last, ReducedIterate) and last.linear.window is not window.window
-            self._head_start = REPEATED if repeated else NEIGHBOURING
-        if not is_settled:
-            iterate = window.improve(iterate, Reach("none", self._head_start * proximal_factor))
+            self._factor, self._growth = WARM, REPEATED if repeated else 1.0
+        if len(self.adjustable) and (goes_on or not self._is_hopeless(iterate)):
+            iterate = window.improve(iterate, Reach("none", self._factor * proximal_factor))
         self._probing = iterate, on
         return iterate
 

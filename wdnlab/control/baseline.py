@@ -27,6 +27,8 @@ PRESSURE_CLEARANCE = 0.03
 #: Where the rules only just keep a limit, plans aim this many metres below what the rules reached.
 #: A plan that does just what they did must not look like a violation.
 ROUNDING = 0.01
+#: A level this many metres inside a tank's range leaves the tank open.
+INSIDE = 0.01
 #: The speeds tried for each variable drive. They are 0.025 apart.
 TRIAL_SPEEDS = 29
 #: A pump that the rules never run still counts this much, as a share of the day, in valuing water.
@@ -79,13 +81,18 @@ def rules_schedule(
 
 
 def rules_day(problem: Problem, predictor: Predictor, state: State) -> Linear:
-    """The model of a day from ``state``, about the rules' running times at economical speeds."""
+    """The model of a day from ``state``, about the rules' running times at economical speeds.
+
+    No tank is full or empty in it, so that it shows what each pump does when it is free to work.
+    """
     edges = state.time + np.arange(0.0, DAY + 1, problem.step)
     run_fraction, levels = rules_schedule(problem, predictor, edges)
+    storage = predictor.storage
+    inside = levels.levels.clip(storage.bottom + INSIDE, storage.top - INSIDE)
     setting = np.tile(resting_settings(problem, predictor), (len(run_fraction), 1))
     schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting)
     window = Window(problem.network, state, edges)
-    return predictor.linearise(window, schedule, levels, None, run_fractions=True)
+    return predictor.linearise(window, schedule, Trajectory(edges, inside), None, run_fractions=True)
 
 
 def resting_settings(problem: Problem, predictor: Predictor) -> Array:

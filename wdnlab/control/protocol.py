@@ -21,6 +21,8 @@ from wdnlab.network.topology import tanks_filled
 from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 MAX_HORIZON = 336
+#: No pump turns faster than this relative speed. A rule that asks for more is a slip in the file.
+FASTEST = 2.0
 
 #: Where GP-MPC's plan can come from: the winner of the binary search as it stands; that winner,
 #: refined; the last step's plan, refined or not; and the file's rules.
@@ -80,7 +82,8 @@ class Problem:
     @cached_property
     def full_speed(self) -> Array:
         """Their speed when simply on, and their top speed: 1, unless the rules run them faster."""
-        used = self.history.speed[:, self.driven].max(axis=0, initial=0.0)
+        speeds = self.history.speed[:, self.driven]
+        used = speeds.max(axis=0, initial=0.0, where=speeds <= FASTEST)
         return np.asarray(np.where(self.variable | (used == 0), np.maximum(used, 1.0), used))
 
     @cached_property

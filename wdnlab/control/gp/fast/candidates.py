@@ -20,7 +20,7 @@ from wdnlab.control.gp.record import Ending, Iterate, Probe, Stage
 from wdnlab.epanet.lookahead import Ahead
 from wdnlab.hydraulics.storage import Trajectory
 
-# The next three are shares of the rules' bill for the window.
+# The next four are shares of the rules' bill for the window.
 #: One plan is clearly better than another by this much. Less is within the model's own error.
 CLEARLY_BETTER = 0.0025
 #: The search's winner is refined unless another candidate is better by this much, which is about
@@ -28,6 +28,8 @@ CLEARLY_BETTER = 0.0025
 HEAD_START = 0.05
 #: A polished plan whose penalty is still this large needs new runs, and so must be explored.
 STILL_BROKEN = 0.025
+#: A cap on the power that leaves this much penalty is too low, and so is any below it.
+OUT_OF_REACH = 10.0
 
 #: The longest pause between two explorations, in windows. A slot enters a window far from the
 #: present, so it is still explored several times before it is run.
@@ -75,6 +77,7 @@ class Candidates:
             rules: What the rules would do, if EPANET could follow them.
         """
         window, candidates = self.window, [winner]
+        is_first = not window.window.state.time
         if previous:
             candidates.append(self._evaluate("previous", window.warm_start(previous)))
         # EPANET has already priced the rules. Only if they might win is the model asked too.
@@ -86,8 +89,8 @@ class Candidates:
         refined = self._polish(candidates) if self.pause.left else self._explore(candidates)
         if rules and rules_at_best < min(map(_merit, [refined, *candidates])) - self.margin:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
-        if window.weights.peak:
-            refined = self._try_caps(refined, 1 if window.window.state.time else MOST_CAPS)
+        if window.weights.peak and (is_first or not self.pause.left):
+            refined = self._try_caps(refined, MOST_CAPS if is_first else 1)
         unrefined = min(candidates, key=_merit)
         best = unrefined if _merit(unrefined) < _merit(refined) - self.margin else refined
         return best, refined.ending == "converged"
@@ -133,7 +136,8 @@ class Candidates:
             cap = max(self._peak(last) * (1 - CAP_STEP), paid_for)
             last = Refinement(self.search, last, self.iterations, cap).run()
             best = min(best, last, key=_merit)
-            if cap == paid_for or self._peak(last) > cap * (1 + CAP_STEP / 2):
+            out_of_reach = self.search.mendable(_result(last)) > OUT_OF_REACH * self.window.hours
+            if out_of_reach or cap == paid_for or self._peak(last) > cap * (1 + CAP_STEP / 2):
                 break
         return best
 

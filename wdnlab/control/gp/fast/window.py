@@ -24,6 +24,9 @@ from wdnlab.network.units import Array, Mask
 
 #: A tank is low if it has fewer metres than this to spare. Its pumps may then not wait.
 ROOM_TO_WAIT = 0.05
+#: With whole steps, rounding a run down loses much water. A tank is then low in this share of its
+#: range above the safety level.
+LOWER_PART = 0.5
 #: Mending a broken limit costs about this share of the penalty for it.
 MENDING = 0.01
 #: In judging a schedule, a limit that it misses by a few millimetres is charged only for mending.
@@ -169,7 +172,10 @@ class ReducedWindow:
 
     def _needed(self, levels: Trajectory) -> Mask:
         """(slots, pumps): whether a tank that the pump fills is low as the slot begins."""
-        low_tank = levels.at(self.window.edges[:-1]) < self.weights.safety_levels + ROOM_TO_WAIT
+        safety, room = self.weights.safety_levels, ROOM_TO_WAIT
+        if self.limits.whole_steps:
+            room = room + (self.weights.storage.top - safety) * LOWER_PART
+        low_tank = levels.at(self.window.edges[:-1]) < safety + room
         return np.asarray(low_tank @ self.problem.fills.T)
 
     def _runnable(self, start: WarmStart, needed: Mask) -> Schedule:

@@ -35,6 +35,9 @@ UNIT = 1.0
 DIP = 0.25
 #: Demand is looked at this many times in a step at most: every five minutes of an hour.
 MOST_PARTS = 12
+#: A pump that the rules run for more than this share of the time is taken to be running. Keeping a
+#: tank high enough for it to rest would cost more than its few hours of rest could save.
+HARDLY_RESTS = 0.8
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,10 @@ class Tightening:
         usual = np.average(history.level[:-1], axis=0, weights=history.hours)
         given = model.conditions(demand, np.outer(usual, np.ones(demand.shape[1])), source_head)
         given.open[model.laws.pumps] = False
-        # A pump cannot rest if there is no storage beyond it, and the rules mostly run it.
+        # A pump cannot rest if the rules hardly ever stop it, or if they mostly run it and there is
+        # no storage beyond it.
         stored = has_storage(model.network)[model.end[self.pumps]]
-        given.open[self.pumps[~stored & (usage(self.problem) > 0.5)]] = True
+        given.open[self.pumps[usage(self.problem) > np.where(stored, HARDLY_RESTS, 0.5)]] = True
         given.setting[self.pumps] = self.problem.full_speed[:, None]
         solution, nothing = model.solve(given, tolerance=1e-4), np.zeros(0, dtype=np.intp)
         tangents = model.laws.tangent(solution.flow, given.setting)

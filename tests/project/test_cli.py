@@ -90,7 +90,7 @@ def test_a_run_that_epanet_halts_has_failed(wdnlab, tmp_path):
         ("net1 --export nowhere/out.inp", "folder is missing"),
         ("net1 --save .", "is a folder"),
         ("lift.inp --export ./lift.inp", "already reads"),
-        ("net3 --optimum", "one or two tanks"),
+        ("net1 --drive 9=rules --optimum", "a pump to drive"),
         ("net1 --colour", "--colour"),
     ],
 )

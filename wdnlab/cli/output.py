@@ -9,12 +9,14 @@ from typing import Any
 
 from wdnlab.study.caveats import judge
 from wdnlab.study.compare import compare, tabulate
+from wdnlab.study.optimum import standing
 from wdnlab.study.origins import explain_limits
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.settle import Settlement
 from wdnlab.study.summary import share_caught
 from wdnlab.study.timetable import for_reading, remarks
+from wdnlab.study.tuned.report import rules_remarks, rules_table
 
 
 def as_text(runs: Sequence[Run], best: Run | None, lasting: Settlement | None) -> str:
@@ -42,6 +44,7 @@ def as_json(rules: Run, run: Run, best: Run | None, lasting: Settlement | None) 
         figures["optimum_saving"] = saving(rules, best)
         figures["optimum_caveats"] = judge(rules, best).caveats
         figures["share_caught"] = share_caught(rules, run, best)
+        figures["optimum_near_exact"] = bool((found := standing(best)) and found.near_exact)
     if lasting:
         days = lasting.days.reset_index().to_dict("records")
         figures["settled"] = lasting.settled
@@ -56,8 +59,11 @@ def as_json(rules: Run, run: Run, best: Run | None, lasting: Settlement | None) 
 
 
 def extras_as_text(run: Run, args: argparse.Namespace) -> Iterator[str]:
-    """The paragraphs that ``--show-limits`` and ``--timetable`` ask for."""
+    """Any tuned rules, and the paragraphs that ``--show-limits`` and ``--timetable`` ask for."""
     network = run.scenario.network
+    if len(tuned := rules_table(run, network.units)):
+        yield tuned.to_string(index=False)
+    yield from rules_remarks(run)
     if args.show_limits:
         yield "\n".join(explain_limits(run, network.units)) or "This network has no limits."
     if args.timetable:
@@ -69,7 +75,7 @@ def extras_as_text(run: Run, args: argparse.Namespace) -> Iterator[str]:
 
 def extras_as_json(run: Run, args: argparse.Namespace) -> dict[str, Any]:
     """The keys that the same options add."""
-    extras: dict[str, Any] = {}
+    extras: dict[str, Any] = {"tuned_rules": run.record.rules} if run.record.rules else {}
     if args.show_limits:
         extras["limits"] = explain_limits(run, run.scenario.network.units)
     if args.timetable:

@@ -9,15 +9,20 @@ from wdnlab.cli.console import FAILED, AddOption, tell
 from wdnlab.cli.controller import add_controller_options, chosen_controller
 from wdnlab.cli.files import add_output_options, check_outputs, write_outputs
 from wdnlab.cli.output import as_json, as_text, extras_as_json, extras_as_text
+from wdnlab.cli.progress import showing
 from wdnlab.cli.scenario import add_scenario_options, chosen_scenario, tell_notes
-from wdnlab.control import Rules
+from wdnlab.control import Controller, Rules
 from wdnlab.errors import InputError
 from wdnlab.network.cases import CASES
+from wdnlab.network.scenario import Scenario
 from wdnlab.study.load import load
 from wdnlab.study.loop import simulate
 from wdnlab.study.optimum import optimum
+from wdnlab.study.run import Run
+from wdnlab.study.score import saving
 from wdnlab.study.settle import MAX_DAYS, settle
 from wdnlab.study.summary import listed
+from wdnlab.study.tuned import TunedRules
 
 
 def add_options(add: AddOption) -> None:
@@ -27,7 +32,8 @@ def add_options(add: AddOption) -> None:
     add_scenario_options(add)
     add("--settle", action="store_true", help="run on until the daily saving settles")
     add("--max-days", type=int, metavar="N", help=f"the limit for --settle (default {MAX_DAYS})")
-    add("--optimum", action="store_true", help="add the optimal reference (one or two tanks)")
+    add("--optimum", action="store_true", help="add the optimal reference")
+    add("--tuned-rules", action="store_true", help="add tuned rules, to see what they would save")
     add_output_options(add)
 
 
@@ -38,21 +44,29 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args)
     loaded = load(args.network)
     scenario = chosen_scenario(loaded, args)
-    best = optimum(scenario) if args.optimum else None  # first, as it may refuse the network
-    lasting = None
+    lasting = tuned = best = None
     if args.settle:
         days = MAX_DAYS if args.max_days is None else args.max_days
         lasting = settle(scenario, controller, max_days=days)
         rules, controlled = lasting.baseline, lasting.run
     else:
         rules = simulate(scenario, Rules())
-        controlled = rules if isinstance(controller, Rules) else simulate(scenario, controller)
-    runs = list(dict.fromkeys(each for each in (rules, controlled, best) if each))
+        controlled = rules if isinstance(controller, Rules) else _simulate(scenario, controller)
+    if args.tuned_rules:
+        is_tuned = isinstance(controller, TunedRules)
+        tuned = controlled if is_tuned else _simulate(scenario, TunedRules())
+    if args.optimum:
+        starts = [tuned, controlled] if tuned and controlled is not rules else [controlled]
+        with showing("Finding the optimum") as progress:
+            best = optimum(scenario, runs=list(dict.fromkeys(starts)), progress=progress)
+    runs = list(dict.fromkeys(each for each in (rules, tuned, controlled, best) if each))
     write_outputs(args, runs, controlled)
 
     tell_notes(loaded, scenario)
     if args.json:
         figures = as_json(rules, controlled, best, lasting) | extras_as_json(controlled, args)
+        if tuned:
+            figures["tuned_saving"] = saving(rules, tuned)
         print(json.dumps(figures, indent=1))
     elif any(each.hours for each in runs):
         print(as_text(runs, best, lasting), *extras_as_text(controlled, args), sep="\n\n")
@@ -65,8 +79,15 @@ def run(args: argparse.Namespace) -> int:
     return FAILED if failures else 0
 
 
+def _simulate(scenario: Scenario, controller: Controller) -> Run:
+    with showing(f"Running {controller.label}") as progress:
+        return simulate(scenario, controller, progress=progress)
+
+
 def _check_settling(args: argparse.Namespace) -> None:
     if args.settle and args.optimum:
         raise InputError("--optimum needs a run of known length, so it cannot go with --settle.")
+    if args.settle and args.tuned_rules:
+        raise InputError("To settle tuned rules, use --controller tuned-rules.")
     if args.max_days is not None and not args.settle:
         raise InputError("--max-days goes with --settle. For a run of fixed length, use --hours.")

@@ -17,6 +17,7 @@ import plotly.graph_objects as go
 #: Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLOURS = {
     "rules": "#8A8F98",
+    "tuned-rules": "#8C6D31",
     "gp": "#0A7BC2",
     "gp-textbook": "#7B5EA7",
     "gp-published": "#56B4E9",

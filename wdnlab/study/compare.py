@@ -18,10 +18,12 @@ from wdnlab.network.scenario import Burst, Outage, Scenario, Trigger
 from wdnlab.network.units import FLOW_UNITS, Units
 from wdnlab.study.caveats import Verdict, judge
 from wdnlab.study.operating import SHORT_NAMES, broken_limits
+from wdnlab.study.optimum import standing
 from wdnlab.study.origins import explain_limits
 from wdnlab.study.run import Run
 from wdnlab.study.score import saving, scorecard
 from wdnlab.study.summary import share_caught, split_saving, summarise
+from wdnlab.study.tuned.report import due_to_rules, split_in_words
 
 #: A measure's name, its value in SI, and the size of the unit in which it is shown.
 Row = tuple[str, float | None, float]
@@ -42,8 +44,10 @@ LIMITS_BROKEN, SHORTEST_RUN, BILL_PER_M3 = "Limits broken", "Shortest run (min)"
 #: Rows that only a run with a demand charge has → their keys in the scorecard.
 CHARGED = {"Demand charge": "demand_charge", "Bill": "bill", BILL_PER_M3: "bill_per_m3"}
 FROM_THE_PEAK = "Saving from the peak (%)"
+#: The two parts of a controller's saving, in a comparison that has tuned rules.
+FROM_RULES, FROM_MPC = "Saving from better rules (%)", "Saving added by MPC (%)"
 #: Rows that most runs have nothing in, and that a table then leaves out.
-RARE = (*UNUSUAL_WATER, CUT_OFF_TIME, *CHARGED, FROM_THE_PEAK)
+RARE = (*UNUSUAL_WATER, CUT_OFF_TIME, *CHARGED, FROM_THE_PEAK, FROM_RULES, FROM_MPC)
 #: A table has a row for each source, up to this many of the largest.
 MAX_SOURCES = 12
 
@@ -133,6 +137,11 @@ def tabulate(
         count, void = len(verdict.found), verdict.meaningless
         columns[label] = scores(run, None if void else baseline, units, optimum)
         summary.append(summarise(baseline, run, (labels[0], label), units, optimum, count, void))
+        if not void and (parts := due_to_rules(baseline, run, runs)):
+            columns[label] |= {FROM_RULES: 100 * parts[0], FROM_MPC: 100 * parts[1]}
+            summary[-1] += f" {split_in_words(label, *parts)}"
+        if found_to_be := standing(run):
+            summary[-1] += f" {found_to_be.sentence}"
     # Runs on different networks have different rows, such as for their sources.
     rows = list(dict.fromkeys(row for column in columns.values() for row in column))
     table = pd.DataFrame(columns, rows, dtype=float)
@@ -195,6 +204,8 @@ def scores(
         ("Saving from timing (%)", timing, 0.01),
         ("Saving from energy (%)", energy, 0.01),
         (FROM_THE_PEAK, peak or None, 0.01),
+        (FROM_RULES, None, 0.01),
+        (FROM_MPC, None, 0.01),
     ]
     if optimum:
         caught = share_caught(baseline, run, optimum) if baseline else None

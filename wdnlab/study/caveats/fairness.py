@@ -120,7 +120,7 @@ def failed_steps(pair: Pair) -> Caveat | None:
 
 def start_and_end(pair: Pair) -> Caveat | None:
     """A saving that would be different over the next days."""
-    if pair.saving is None or not pair.run.record.held.any():
+    if pair.saving is None or not (pair.run.record.held.any() or pair.run.record.rules):
         return None
     cause = _tanks_drifted(pair) or _later_days_differ(pair, pair.saving)
     if not cause and pair.run.hours < 24:

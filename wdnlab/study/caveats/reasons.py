@@ -90,6 +90,9 @@ def _no_plan(pair: Pair) -> Iterator[str]:
     run = pair.run
     if pair.cards[run]["fallback_steps"] > MUCH * len(run.decisions):
         yield "Most of its steps were handed back to the rules."
+    elif run.controller == "tuned-rules":
+        if not run.record.rules:
+            yield "No rules were found that beat the file's, so the file's rules ran."
     elif not run.record.held.any():
         driven = any(run.scenario.drive(pump.id) != "rules" for pump in run.scenario.network.pumps)
         yield (

@@ -7,20 +7,20 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from wdnlab.control import CONTROLLERS
-from wdnlab.errors import InputError
 from wdnlab.network.units import Units
 from wdnlab.plots import markup, operation
 from wdnlab.plots.tiles import tiles
 from wdnlab.study.compare import as_html, compare
 from wdnlab.study.loop import Progress
-from wdnlab.study.optimum import optimum
 from wdnlab.study.run import Decision, Run
 from wdnlab.study.settle import Settlement, settle
 from wdnlab.ui import fields
 from wdnlab.ui.figure import Figure
 from wdnlab.ui.job import Job
 from wdnlab.ui.session import Session, controller_from
+from wdnlab.ui.views.optimum import optimum_button, optimum_found
 from wdnlab.ui.views.player import Player
+from wdnlab.ui.views.tuned import tuned_rules
 from wdnlab.ui.views.view import View
 
 
@@ -52,6 +52,7 @@ class OperationView(View):
         yield fields.note(sentence, "wdn-sentence" + dim)
         if caveats:
             yield fields.markup(caveats, dim)
+        yield from optimum_found(session)
         if session.lasting:
             yield from self.lasting(session.lasting, session.units)
 
@@ -73,9 +74,10 @@ class OperationView(View):
             for kind, pages in self._pages().items()
             if len(pages) > 1
         ]
-        buttons = [*_settle_button(session), *_optimum_button(session)]
+        buttons = [*_settle_button(session), *optimum_button(session)]
         yield fields.row(*self.player.describe(), *menus, *buttons)
         yield from step_notes(session)
+        yield from tuned_rules(session.runs[-1], session.units)
         _, _, table, _ = self._scored()
         yield fields.fold("Full scorecard", fields.markup(table, "wdn-scroll"))
 
@@ -139,24 +141,4 @@ def _settle_button(session: Session) -> Iterator[fields.Field]:
             lambda: session.start("settle", "Finding the lasting saving", work),
             "Run on, day after day, until the daily saving settles",
             disabled=bool(session.jobs or (session.lasting and session.lasting.settled)),
-        )
-
-
-def _optimum_button(session: Session) -> Iterator[fields.Field]:
-    run = session.runs[-1]
-
-    def work(job: Job) -> None:
-        ends = {str(tank): float(level) for tank, level in run.levels.iloc[-1].items()}
-        best = optimum(run.scenario, final_levels=ends, stop=job.stop)
-        if best.status == "finished":
-            session.optimum = (run, best)
-        elif best.status == "failed":
-            raise InputError(f"The optimal reference failed: {best.message}")
-
-    if len(session.runs) > 1 and len(run.safety) in (1, 2) and run.status == "finished":
-        yield fields.button(
-            "Find the optimum",
-            lambda: session.start("optimum", "Finding the optimum", work),
-            "The cheapest run that ends on the same tank levels, to see how much was caught",
-            disabled=bool(session.reference or session.jobs),
         )

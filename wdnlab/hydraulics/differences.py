@@ -10,44 +10,64 @@ snapshot before it.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from wdnlab.hydraulics.combinations import Stations
 from wdnlab.hydraulics.model import Conditions, Model
 from wdnlab.hydraulics.window import HydraulicSteps, Switching
-from wdnlab.network.units import Indices, Mask
+from wdnlab.network.units import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
 class Trials:
-    """The hydraulic steps' own snapshots, followed by one trial for each difference."""
+    """One trial for each difference. The trials of a chain follow one another."""
 
-    given: Conditions
-    step: Indices  #: (snapshots,): the hydraulic step that each is, or that it copies
+    step: Indices  #: (trials,): the hydraulic step that each copies
     link: Indices  #: (trials,): the link that is switched, as a position among the switched links
-    before: Indices  #: (trials,): the snapshot from which it differs by that link alone
     opens: Mask  #: (trials,): whether the link is switched on, and not off
+    place: Indices  #: (trials,): how many trials of its chain come before it
+    open: Mask  #: (switched links, trials): which are then open
+    setting: Array  #: the same shape
+
+    def conditions(self, steps: Conditions, switched: Indices, some: Indices) -> Conditions:
+        """The snapshots of some trials, given those of the hydraulic steps."""
+        given = steps.take(self.step[some])
+        given.open[switched], given.setting[switched] = self.open[:, some], self.setting[:, some]
+        return given
+
+    @cached_property
+    def names(self) -> list[tuple[int, bytes]]:
+        """For each trial, what sets it apart from any other trial of the same hydraulic step."""
+        is_open, size = self.open.T.tobytes(), len(self.open)
+        return [(x, is_open[i * size : (i + 1) * size]) for i, x in enumerate(self.link.tolist())]
+
+    def with_those_before(self, some: Indices) -> Indices:
+        """Some trials, and the earlier ones of their chains, in order."""
+        needed = np.zeros(len(self.step), dtype=bool)
+        for back in range(self.place.max() + 1):
+            needed[some[self.place[some] >= back] - back] = True
+        return needed.nonzero()[0]
 
 
 class OnOffDifferences:
     """Makes the trials for the ``switched`` links, the first of which are the stations' pumps."""
 
     def __init__(self, model: Model, switched: Indices, stations: Stations) -> None:
-        self.switched = switched
         self.is_pump = (switched >= model.laws.pumps.start) & (switched < model.laws.pumps.stop)
         alone = np.arange(len(stations.rank), len(switched))  # these compete with no other link
         self.competitors = np.concatenate([stations.interacting, alone])
         self.rank = np.concatenate([stations.rank, alone])
 
-    def trials(
-        self, given: Conditions, steps: HydraulicSteps, switching: Switching, wanted: Mask
-    ) -> Trials:
-        """Add trials to the snapshots ``given`` for the hydraulic steps.
+    def trials(self, steps: HydraulicSteps, switching: Switching, wanted: Mask) -> Trials | None:
+        """The trials for some differences, or None if none is wanted.
 
         ``wanted`` is (slots, switched links), and marks only switches that lie at a slot's edge.
         """
-        slot, link = np.nonzero(wanted)
+        slot, link = wanted.nonzero()
+        if not len(slot):
+            return None
         copied = steps.after[slot, link] - (switching.at[slot, link] >= 1)
         opens = ~steps.open[link, copied]
         # A chain is the competitors that are switched the same way in one hydraulic step.
@@ -56,13 +76,10 @@ class OnOffDifferences:
         link, copied, opens, chain = link[order], copied[order], opens[order], chain[order]
         place = np.arange(len(chain)) - np.searchsorted(chain, chain)
 
-        step = np.concatenate([np.arange(len(steps.slot)), copied])
-        column = len(steps.slot) + np.arange(len(copied))
-        every = given.take(step)
-        for back in range(place.max(initial=-1) + 1):  # its own link, then those before it
-            trial = np.flatnonzero(place >= back)
+        is_open, setting = steps.open[:, copied], steps.setting[:, copied]
+        for back in range(place.max() + 1):  # its own link, then those before it
+            trial = (place >= back).nonzero()[0]
             changed = link[trial - back]
-            entry = (self.switched[changed], column[trial])
-            every.open[entry] = opens[trial]
-            every.setting[entry] += self.is_pump[changed] & (every.setting[entry] == 0)
-        return Trials(every, step, link, np.where(place > 0, column - 1, copied), opens)
+            is_open[changed, trial] = opens[trial]
+            setting[changed, trial] += self.is_pump[changed] & (setting[changed, trial] == 0)
+        return Trials(copied, link, opens, place, is_open, setting)

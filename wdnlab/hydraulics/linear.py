@@ -176,7 +176,28 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(Frame):
+class Linearised:
+    """What is found of each hydraulic step by itself."""
+
+    solution: Solution  #: the full-size heads and flows
+    value: Array  #: (steps, outputs)
+    slope: Array  #: (steps, outputs, causes)
+    at_risk: Indices  #: (steps, a few): the junctions of ``Layout.margins``
+    law_error: Array  #: (steps,): the metres by which the solution misses the worst link's true law
+
+    def rows(self) -> list[Any]:
+        """Views of all these arrays, each with the steps on its first axis."""
+        solution = [part.T for part in vars(self.solution).values()]
+        return [*solution, self.value, self.slope, self.at_risk, self.law_error]
+
+    @staticmethod
+    def from_rows(rows: list[Any]) -> Linearised:
+        """The reverse of ``rows``."""
+        return Linearised(Solution(*[part.T for part in rows[:4]]), *rows[4:])
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Frame, Linearised):
     """Each hydraulic step's outputs and their derivatives.
 
     Over a hydraulic step of Δt hours, in which the levels are x̃, an output adds up to
@@ -186,17 +207,15 @@ class Linear(Frame):
 
     layout: Layout
     storage: Storage
-    value: Array  #: (steps, outputs)
-    slope: Array  #: (steps, outputs, causes)
     by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
     drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
-    # The full-size equations behind all this.
-    model: Model
+    model: Model  #: the full-size equations behind all this
     driven: Indices  #: each driven pump's place among the network's pumps
-    around: Solution  #: the heads and flows at which the tangents were taken
-    solution: Solution  #: the heads and flows that solve the tangents
-    law_error: Array  #: (steps,): the metres by which those miss the true law of the worst link
-    at_risk: Indices  #: (steps, a few): the junctions of ``Layout.margins``
+
+    @property
+    def around(self) -> Solution:
+        """The heads and flows about which the model is linearised."""
+        return self.solution
 
     @cached_property
     def hours(self) -> Array:

@@ -10,23 +10,21 @@ import numpy as np
 
 from wdnlab.hydraulics.coarse import CoarseModel
 from wdnlab.hydraulics.combinations import Stations
-from wdnlab.hydraulics.differences import OnOffDifferences
+from wdnlab.hydraulics.differences import OnOffDifferences, Trials
 from wdnlab.hydraulics.linear import Frame, Linear
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
+from wdnlab.hydraulics.solver import StepSolver
 from wdnlab.hydraulics.status import HEAD_TOLERANCE
 from wdnlab.hydraulics.storage import Storage, Trajectory
-from wdnlab.hydraulics.warm import WarmStarts
 from wdnlab.hydraulics.window import Schedule, Switching, Window, cut
 from wdnlab.network.network import Network
-from wdnlab.network.units import HOUR, Array, Indices, Mask
+from wdnlab.network.units import HOUR, Array, Mask
 
 #: A tank stands full if the rules keep it at its top for this share of the time, and stands empty
 #: likewise. The prediction then shuts it, as EPANET does. One that merely touches its top spills.
 STANDS_FULL, STANDS_EMPTY = 0.1, 0.2
-#: A snapshot in which a link's law is wrong by more metres than this is solved again.
-ROUGH = 0.005
 
 
 class Predictor:
@@ -76,7 +74,7 @@ class Predictor:
         self.stands_empty = at_bottom > STANDS_EMPTY
 
         self._timetable: tuple[Window, Switching] | None = None
-        self._warm = WarmStarts(model, self.switched, self.outputs.settings)
+        self._solver = StepSolver(self.outputs, self.switched)
         self._coarse = CoarseModel(len(network.links), pumps, self.layout.margins.start + AT_RISK)
         self._differences = OnOffDifferences(model, self.switched, self.stations)
 
@@ -120,7 +118,7 @@ class Predictor:
         else:
             frame = self.frame(window, schedule, near, ruled)
         if not is_coarse and self.book.by_clock and not wanted.any():
-            return self._about_solved(frame, self._warm.solve(frame.given))
+            return self._about(frame, None)[0]
 
         linear, by_share = self._solve(frame, wanted)
         linear.by_run_fraction[:] = by_share[:, :, pumps]
@@ -142,19 +140,15 @@ class Predictor:
         links). Each is the outputs with the link open, less the outputs with it closed.
         """
         window, switching, steps = frame.window, frame.switching, frame.steps
-        at_edge, count = (switching.at <= 0) | (switching.at >= 1), len(steps.slot)
-        trials = self._differences.trials(frame.given, steps, switching, wanted & at_edge)
-        pattern_step = steps.pattern_step[trials.step]
-        solved = self._warm.solve(trials.given)
-        linear = self._about_solved(frame, solved.take(slice(0, count)))
+        at_edge = (switching.at <= 0) | (switching.at >= 1)
+        trials = self._differences.trials(steps, switching, wanted & at_edge)
+        linear, difference = self._about(frame, trials)
 
         by_share = np.zeros((*linear.value.shape, len(self.switched)))
         summed, hours = slice(0, self.layout.margins.start), window.step / HOUR
-        if len(trials.link):  # a switch at a slot's edge needs a trial
-            values = self.outputs.values(trials.given, solved, window.price[:, pattern_step])
-            difference = values[count:] - values[trials.before]
+        if trials:  # a switch at a slot's edge needs a trial
             sign = np.where(trials.opens, hours, -hours)
-            by_share[trials.step[count:], summed, trials.link] = sign[:, None] * difference
+            by_share[trials.step, summed, trials.link] = sign[:, None] * difference
         slot, link = np.nonzero(~at_edge & wanted)
         if len(slot):  # a switch inside a slot lengthens one hydraulic step and shortens the next
             after = steps.after[slot, link]
@@ -163,44 +157,20 @@ class Predictor:
             by_share[after, summed, link] = -sign[:, None] * linear.value[after, summed]
         return linear, by_share
 
-    def _about_solved(self, frame: Frame, around: Solution) -> Linear:
-        """The tangent model about solved snapshots, with no derivatives in the run fractions."""
-        given, price = frame.given, frame.window.price.take(frame.steps.pattern_step, 1)
-        solution, value, slope, at_risk = self._tangent_model(given, around, price, frame.point)
-        law_error = self.model.residual(given, solution)
-        if len(rough := ((law_error > ROUGH) & around.converged).nonzero()[0]):
-            # Newton's method stopped too soon in these, so it is taken further.
-            better = self.model.solve(given.take(rough), solution.take(rough), 0, ROUGH, True)
-            rough, better = rough[better.converged], better.take(better.converged.nonzero()[0])
-        if len(rough):
-            part = given.take(rough)
-            again = self._tangent_model(part, better, price[:, rough], frame.point[rough])
-            around.put(rough, better)
-            solution.put(rough, again[0])
-            value[rough], slope[rough], at_risk[rough] = again[1:]
-            law_error[rough] = self.model.residual(part, again[0])
-        return Linear(
+    def _about(self, frame: Frame, trials: Trials | None) -> tuple[Linear, Array]:
+        """The tangent model, as yet without run fractions, and the trials' differences."""
+        solved, difference = self._solver.solve(frame, trials)
+        linear = Linear(
             **vars(frame),
+            **vars(solved),
             layout=self.layout,
             storage=self.storage,
-            value=value,
-            slope=slope,
-            by_run_fraction=np.zeros((*value.shape, frame.schedule.run_fraction.shape[1])),
-            drift=np.zeros(value.shape),
+            by_run_fraction=np.zeros((*solved.value.shape, len(self._driven))),
+            drift=np.zeros(solved.value.shape),
             model=self.model,
             driven=self._driven,
-            around=around,
-            solution=solution,
-            law_error=law_error,
-            at_risk=at_risk,
         )
-
-    def _tangent_model(
-        self, given: Conditions, around: Solution, price: Array, point: Array
-    ) -> tuple[Solution, Array, Array, Indices]:
-        """``Outputs.linearised``, on the tangents of the true laws."""
-        tangents = self.model.laws.tangent(around.flow, given.setting)
-        return self.outputs.linearised(given, around, tangents, price, point)
+        return linear, difference
 
     def frame(
         self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching

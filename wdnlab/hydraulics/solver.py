@@ -1,0 +1,127 @@
+"""Solving the snapshots of a window's hydraulic steps, and the trials that go with them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from wdnlab.hydraulics.differences import Trials
+from wdnlab.hydraulics.linear import Frame, Linearised
+from wdnlab.hydraulics.model import Conditions, Solution
+from wdnlab.hydraulics.outputs import Outputs
+from wdnlab.hydraulics.repeats import Repeats
+from wdnlab.hydraulics.warm import WarmStarts
+from wdnlab.network.units import Array, Indices
+
+#: A snapshot in which a link's law is wrong by more metres than this is solved again.
+ROUGH = 0.005
+#: With fewer links than this, solving a step again is quicker than looking it up.
+MANY_LINKS = 100
+
+
+class StepSolver:
+    """Finds each hydraulic step's outputs, their derivatives and their on/off differences.
+
+    Args:
+        outputs: What is wanted of a snapshot.
+        switched: The links that may switch.
+    """
+
+    def __init__(self, outputs: Outputs, switched: Indices) -> None:
+        self.outputs, self.model, self.switched = outputs, outputs.model, switched
+        self._warm = WarmStarts(self.model, switched, outputs.settings)
+        self._summed = outputs.layout.margins.start  # the outputs that have differences
+        is_large = len(self.model.start) >= MANY_LINKS
+        self._repeats = Repeats(switched, outputs.layout.tanks) if is_large else None
+
+    def solve(self, frame: Frame, trials: Trials | None) -> tuple[Linearised, Array]:
+        """The steps' results, and as (trials, outputs) what each trial's switch adds to them.
+
+        A step that repeats an earlier one is moved to that one's levels, in ``frame`` itself.
+        """
+        count, repeats = len(frame.point), self._repeats
+        places = self._move_to_repeats(frame, repeats) if repeats else np.full(count, -1)
+        new = (places < 0).nonzero()[0]
+        given = frame.given if len(new) == count else frame.given.take(new)
+        difference = np.zeros((0, self._summed))
+        if trials:
+            difference, missing = self._recall(trials, places)
+            needed = trials.with_those_before(missing)
+            given = Conditions.join([given, trials.conditions(frame.given, self.switched, needed)])
+
+        # The steps and the trials are solved in one batch, the steps first.
+        solved, steps, rest = self._warm.solve(given), slice(len(new)), slice(len(new), None)
+        price = frame.window.price.take(frame.steps.pattern_step, 1)
+        result = self._linearise(
+            given.take(steps), solved.take(steps), price[:, new], frame.point[new]
+        )
+        if repeats:
+            fresh, result = result, repeats.complete(frame, places, result)
+            repeats.remember(frame, places, fresh)
+
+        if trials and len(needed):
+            step = trials.step[needed]
+            after = self.outputs.values(given.take(rest), solved.take(rest), price[:, step])
+            # Each trial is compared with the one before it in its chain, or else with its step.
+            before = result.value[step, : self._summed]
+            later = (trials.place[needed] > 0).nonzero()[0]
+            before[later] = after[later - 1]
+            difference[needed] = after - before
+            self._remember(trials, places, needed[solved.converged[rest]], difference)
+        return result, difference
+
+    def _move_to_repeats(self, frame: Frame, repeats: Repeats) -> Indices:
+        """Give each step that repeats an earlier one that one's levels. Returns their places."""
+        places = repeats.find(frame)
+        frame.point[places >= 0] = repeats.point[places[places >= 0]]
+        floors, depths = (
+            self.model.elevation[self.model.tanks],
+            self.outputs.storage.depth(frame.point)[0],
+        )
+        frame.given.fixed_head[: len(floors)] = (floors + depths).T
+        return places
+
+    def _recall(self, trials: Trials, places: Indices) -> tuple[Array, Indices]:
+        """The (trials, outputs) differences as far as they are remembered, and the trials left."""
+        difference, missing = np.zeros((len(trials.step), self._summed)), []
+        if not self._repeats:
+            return difference, np.arange(len(difference))
+        for trial, place in enumerate(places[trials.step].tolist()):
+            known = self._repeats.differences[place] if place >= 0 else {}
+            if trials.names[trial] in known:
+                difference[trial] = known[trials.names[trial]]
+            else:
+                missing.append(trial)
+        return difference, np.array(missing, dtype=np.intp)
+
+    def _remember(self, trials: Trials, places: Indices, some: Indices, difference: Array) -> None:
+        """Keep some trials' differences, each with its hydraulic step."""
+        if self._repeats:
+            for trial, place in zip(some.tolist(), places[trials.step[some]].tolist(), strict=True):
+                if place >= 0:
+                    self._repeats.differences[place][trials.names[trial]] = difference[trial].copy()
+
+    def _linearise(
+        self, given: Conditions, around: Solution, price: Array, point: Array
+    ) -> Linearised:
+        """The tangent model of solved snapshots. Any that prove to be rough are solved again."""
+        result = self._tangent_model(given, around, price, point)
+        rough = ((result.law_error > ROUGH) & around.converged).nonzero()[0]
+        if len(rough):
+            start = result.solution.take(rough)
+            better = self.model.solve(given.take(rough), start, 0, ROUGH, resumed=True)
+            rough, better = rough[better.converged], better.take(better.converged.nonzero()[0])
+        if len(rough):
+            again = self._tangent_model(given.take(rough), better, price[:, rough], point[rough])
+            for whole, part in zip(result.rows(), again.rows(), strict=True):
+                whole[rough] = part
+        return result
+
+    def _tangent_model(
+        self, given: Conditions, around: Solution, price: Array, point: Array
+    ) -> Linearised:
+        """``Outputs.linearised`` on the true laws' tangents, with the error that it leaves."""
+        tangents = self.model.laws.tangent(around.flow, given.setting)
+        solution, value, slope, at_risk = self.outputs.linearised(
+            given, around, tangents, price, point
+        )
+        return Linearised(solution, value, slope, at_risk, self.model.residual(given, solution))

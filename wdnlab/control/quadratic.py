@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import functools
+
 import numpy as np
 import piqp
 import scipy.sparse as sp
@@ -50,8 +53,8 @@ class QuadraticProgram(LinearProgram):
         curvature = np.zeros(self.size)
         for variable, weight in self._squares:
             curvature += np.bincount(variable.columns.ravel(), weight.ravel(), self.size)
-        diagonal = np.arange(size + 1, dtype=np.int32)
-        hessian = sp.csc_matrix((curvature[free], diagonal[:-1], diagonal), shape=(size, size))
+        diagonal = np.arange(size + 1)
+        hessian = _by_columns(curvature[free], diagonal[:-1], diagonal, (size, size))
         equal, offset = self._matrix(free, equalities=True)
         above, slack = self._matrix(free, equalities=False)
 
@@ -94,8 +97,22 @@ def _compressed(
     first = is_first.nonzero()[0]
     place, total = place[first], np.add.reduceat(value[order], first)
     column_starts = place.searchsorted(rows * np.arange(columns + 1))
-    parts = total, (place % max(rows, 1)).astype(np.int32), column_starts.astype(np.int32)
-    return sp.csc_matrix(parts, shape=shape)
+    return _by_columns(total, place % max(rows, 1), column_starts, shape)
+
+
+def _by_columns(
+    value: Array, row: Indices, column_starts: Indices, shape: tuple[int, int]
+) -> sp.csc_matrix:
+    """A matrix from entries that are in order already, without scipy's slow checks."""
+    matrix = copy.copy(_blank(shape))
+    matrix.data, matrix.indices = value, row.astype(np.int32)
+    matrix.indptr = column_starts.astype(np.int32)
+    return matrix
+
+
+@functools.lru_cache(maxsize=256)
+def _blank(shape: tuple[int, int]) -> sp.csc_matrix:
+    return sp.csc_matrix(shape)
 
 
 def _solver() -> piqp.SparseSolver:

@@ -17,6 +17,7 @@ from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart
 from wdnlab.control.gp.fast.probes import ReducedSearch
 from wdnlab.control.gp.fast.refinement import EVALUATIONS, Refinement
 from wdnlab.control.gp.record import Ending, Iterate, Probe, Stage
+from wdnlab.control.pumps import count_starts, snap
 from wdnlab.epanet.lookahead import Ahead
 from wdnlab.hydraulics.storage import Trajectory
 
@@ -82,7 +83,7 @@ class Candidates:
             candidates.append(self._evaluate("previous", window.warm_start(previous)))
         # EPANET has already priced the rules. Only if they might win is the model asked too.
         rules_at_best = self._least_objective(rules) if rules else math.inf
-        if rules and rules_at_best < min(map(_promise, candidates)):
+        if rules and rules_at_best < min(map(_promise, candidates)) - self.margin:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
             rules = None
 
@@ -145,12 +146,15 @@ class Candidates:
         return self.window.weights.peak_kw(_result(probe).linear)
 
     def _least_objective(self, rules: Ahead) -> float:
-        """The rules' bill less the water gained. The objective's other terms can only add to it."""
-        weights = self.window.weights
+        """The rules' bill and starts, less the water gained. The other terms can only add."""
+        weights, driven = self.window.weights, self.window.problem.driven
+        running = self.window.limits.running
+        starts = count_starts(snap(rules.run_fraction[:, driven]), rules.late[:, driven], running)
         price = self.window.problem.network.prices(self.window.window.edges)
         first, last = weights.storage.level(rules.levels[[0, -1]])
         water_gained = weights.stored(last) - weights.stored(first)
-        return float(weights.cost * ((price * rules.energy).sum() - water_gained))
+        bill = (price * rules.energy).sum()
+        return float(weights.cost * (bill - water_gained) + weights.start @ starts)
 
     def _as_the_rules(self, rules: Ahead) -> WarmStart:
         """The rules' schedule for the driven pumps, with each throttled valve wide open."""
@@ -166,14 +170,14 @@ class Candidates:
         """Find what a schedule would do, by evaluating it until its levels stop changing."""
         search = self.search
         search.record.begin(stage)
-        ending: Ending = "iteration limit"
-        for _ in range(EVALUATIONS):
-            iterate = self.window.evaluate(start)
-            search.record.add(iterate)
-            if iterate.residual <= search.stop.residual:
-                ending = "converged"
-                break
-            start = self.window.warm_start(iterate)
+        iterate = self.window.evaluate(start)
+        search.record.add(iterate)
+        for _ in range(EVALUATIONS - 1):
+            if iterate.residual > search.stop.residual:
+                iterate = self.window.evaluate_again(iterate)
+                search.record.add(iterate)
+        converged = iterate.residual <= search.stop.residual
+        ending: Ending = "converged" if converged else "iteration limit"
         return search.record.end(iterate, ending, passed=not search.fails(iterate))
 
 

@@ -39,7 +39,12 @@ class GPMPC(Weighted):
     label = "GP-MPC"
 
     max_starts: int = setting(
-        0, "The most starts of each pump in a day; 0 for no limit", 0, 24, label="Starts a day"
+        0,
+        "A tighter limit than the scenario's on each pump's starts in a day; 0 for none",
+        0,
+        24,
+        label="Starts a day",
+        advanced=True,
     )
     robust: bool = setting(
         False, "Keep tanks higher, by as much as the forecast error needs", label="Safety margin"

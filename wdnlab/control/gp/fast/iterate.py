@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wdnlab.control.gp.record import Iterate
 from wdnlab.hydraulics.linear import Linear
@@ -36,6 +36,9 @@ class ReducedIterate(Iterate):
     needed: Mask  #: (slots, pumps): whether a tank that the pump fills is low
     #: (slots, pumps): how far the operator's limits moved each run fraction from the GP's answer.
     push: Array
+    #: (slots + 1, tanks): its levels less those at which its hydraulics were solved, in metres.
+    level_error: Array
+    overshot: Mask | bool  #: where that error has the opposite sign to the evaluation's before it
 
     @property
     def penalty(self) -> float:
@@ -58,4 +61,4 @@ def levels_with(linear: Linear, more: Array) -> Trajectory:
     """The levels that it expects with (hydraulic steps, tanks) more metres of inflow."""
     balance, levels = linear.balance, linear.levels
     inflow = levels[1:] - balance.next_level(levels, 0, linear.spill) + more
-    return Trajectory(linear.steps.time, balance.simulate(levels[0], inflow)[0])
+    return replace(linear.path, levels=balance.simulate(levels[0], inflow)[0])

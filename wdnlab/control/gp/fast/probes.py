@@ -63,9 +63,9 @@ class ReducedSearch(Search):
         """
         window = self.window
         goes_on = self._probing and self._probing[0] is last and (self._probing[1] == on).all()
-        if goes_on and len(self.adjustable):
+        if goes_on:
             assert isinstance(last, ReducedIterate)
-            iterate = last
+            iterate = last if len(self.adjustable) else window.evaluate_again(last)
             self._factor *= self._growth
         else:
             start = replace(window.warm_start(last), run_fraction=on.astype(float), late=None)

@@ -28,7 +28,7 @@ from wdnlab.errors import SolveError
 from wdnlab.network.units import Array
 
 #: A schedule whose levels are nearly known needs no more evaluations than this for them to settle.
-EVALUATIONS = 3
+EVALUATIONS = 5
 
 # The next three are shares of the rules' bill for the window.
 #: Exploring goes on while a GP gains this much.
@@ -145,7 +145,7 @@ class Refinement:
         """Evaluate a schedule again at its own levels, until its residual is this small."""
         for _ in range(EVALUATIONS - 1):
             if iterate.residual > metres:
-                iterate = self.window.evaluate(self.window.warm_start(iterate), runs)
+                iterate = self.window.evaluate_again(iterate, runs)
                 self._note(iterate)
         return iterate
 

@@ -174,7 +174,8 @@ class Sandbox:
         junctions = [network.junctions[i] for i in limited]
         self._junctions = [nodes[junction.id] for junction in junctions]
         head = (min_pressure[limited] + [j.elevation for j in junctions]) / self._metre
-        draws = (network.demands(edges)[:, limited] > 0) | [j.emitter > 0 for j in junctions]
+        leaks = np.array([junction.emitter > 0 for junction in junctions], dtype=bool)
+        draws = (network.demands(edges)[:, limited] > 0) | leaks
         kinds, kind = np.unique(draws, axis=0, return_inverse=True)
         least_heads = np.where(kinds, head, -np.inf).tolist()
         self._least_heads: list[list[float]] = [least_heads[k] for k in kind.ravel()]

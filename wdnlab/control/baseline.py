@@ -7,6 +7,7 @@ the bill usually are, and what stored water is worth.
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import nnls
 
 from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import RUNNING
@@ -15,7 +16,9 @@ from wdnlab.hydraulics.linear import BlockDiagonal, Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
+from wdnlab.network.elements import Pump
 from wdnlab.network.orders import State
+from wdnlab.network.topology import components
 from wdnlab.network.units import DAY, HOUR, Array
 
 #: Drives seldom go below this relative speed, and a valve below this openness is all but shut.
@@ -33,9 +36,9 @@ INSIDE = 0.01
 TRIAL_SPEEDS = 29
 #: A pump that the rules never run still counts this much, as a share of the day, in valuing water.
 STANDBY_SHARE = 0.02
-#: Tanks that always fill together cannot be valued apart. Singular values below this share of the
-#: largest are left out, which gives such tanks a common value.
-ALIKE_TANKS = 0.03
+#: There may be more tanks than pumps to tell their values apart. Tanks in one zone are therefore
+#: asked to have the same value, with this small weight against a pump that is always on.
+ALIKE_TANKS = 0.05
 #: A rule guards a safety level if it acts within this many metres of it.
 GUARDED = 0.05
 #: Such a tank may pass its safety level by this many metres: enough to let the rule act.
@@ -134,7 +137,8 @@ def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Arr
 
     A pump that is needed for a third of the day will use the cheapest third, so any more water
     must come from the next-cheapest hour. Each pump gives one equation: the value of the water
-    that it adds to the tanks equals that cost. The equations are solved by least squares.
+    that it adds to the tanks equals that cost. They are solved by least squares, with no
+    value below zero.
 
     Args:
         problem: The run's problem.
@@ -154,8 +158,14 @@ def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Arr
             prices.append(weight * np.quantile(cost_of_a_m3, 0 if cheapest else share))
     if not rows or not layout.tanks:
         return np.zeros(layout.tanks)
-    per_m3 = np.linalg.lstsq(np.array(rows), np.array(prices), rcond=ALIKE_TANKS)[0]
-    return np.asarray(np.maximum(per_m3, 0) * day.storage.area)
+    network = problem.network
+    not_a_pump = np.array([not isinstance(link, Pump) for link in network.links])
+    zone = components(network, not_a_pump)[len(network.junctions) + np.arange(layout.tanks)]
+    together = zone[:, None] == zone
+    from_the_mean = np.eye(layout.tanks) - together / together.sum(axis=1, keepdims=True)
+    equations = np.vstack([rows, ALIKE_TANKS * from_the_mean])
+    per_m3 = nnls(equations, np.append(prices, np.zeros(layout.tanks)))[0]
+    return np.asarray(per_m3 * day.storage.area)
 
 
 def usage(problem: Problem) -> Array:

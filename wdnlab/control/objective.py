@@ -30,9 +30,6 @@ CLEARANCE = 0.02
 SLOTS_TO_RECOVER = 4
 #: The size of a valve in a network whose pumps are small or not driven. Any above 0 would do.
 LEAST_SIZE = 0.1
-#: Water that a full tank turns away is charged this share of its value, even if it goes to another
-#: tank. EPANET then opens and shuts the tank's inlet in ways that the model predicts poorly.
-SPILL_SHARE = 0.5
 #: A target this many metres below a tank's floor binds nothing. A solver needs a finite number.
 NO_TARGET = 100.0
 
@@ -54,6 +51,7 @@ class Objective:
     cost: float  #: ω₃, per unit of money
     hard: float  #: per metre-hour of lacking pressure, or of an empty tank
     spill: float  #: per metre of water that a full tank turns away
+    spill_price: Array  #: the same by tank, with the charges that only `gp` adds
     peak: float  #: per kW of the highest power, for each hour of the window
     start: Array  #: per start of each pump
     size: Array  #: each pump's share of the objective in one slot, to scale proximal weights
@@ -74,11 +72,6 @@ class Objective:
     def surplus_discount(self) -> Array:
         """How much less a metre is worth above the useful level than below it."""
         return self.water_value - self.surplus_value
-
-    @property
-    def spill_price(self) -> Array:
-        """(tanks,): the charge on each metre that a full tank turns away."""
-        return self.spill + SPILL_SHARE * self.cost * self.water_value
 
     @property
     def control_size(self) -> Array:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.objective import Objective
 from wdnlab.control.operating import refill_levels
+from wdnlab.control.overfill import Overfill
 from wdnlab.control.protocol import Controller, Problem, horizon_setting, setting
 from wdnlab.errors import InputError
 from wdnlab.hydraulics.predictor import Predictor
@@ -21,6 +22,12 @@ from wdnlab.network.units import HOUR
 HARD = 100.0
 #: The charge for a metre of water that a full tank turns away. It only has to be above zero.
 SPILL = 0.1
+#: `gp` adds this share of the water's value, even if the water goes to another tank. EPANET opens
+#: and shuts a full tank's inlet in ways that the model predicts poorly.
+SPILL_SHARE = 0.5
+#: It adds this much more if a pump fills no other tank, and so would run against a shut inlet.
+#: That outweighs any saving, but not a lack of pressure.
+OVERFILL = 10.0
 #: The safety weight is scaled to at most this, so that it cannot drown the hard limits.
 MOST_SAFETY = 1e3
 #: A tank that even the rules leave empty keeps this share of its weight, or it would rule the plan.
@@ -68,7 +75,7 @@ def weigh(
         start_weight: What a start is worth, in hours of that pump's running cost.
         demand_error: The forecast error to keep a margin against, as a share of the demand.
     """
-    day, history = baseline.rules_day(problem, predictor, state), problem.history
+    day = baseline.rules_day(problem, predictor, state)
     hours = problem.step / HOUR
     # What running each pump does in an average hour, as (outputs, pumps).
     effects = np.abs(day.per_slot(day.by_run_fraction)).mean(axis=0) / hours
@@ -76,7 +83,7 @@ def weigh(
     typical_flow = max(effects[day.layout.flows].max(initial=0), 1e-3)  # at least 1 L/s
 
     # The rules' hourly bill, kept in a sensible range in case they hardly pump or pump absurdly.
-    bill = np.average(np.abs(history.power * history.price).sum(axis=1), weights=history.hours)
+    bill = usual.hourly_bill(problem.history)
     bill = float(np.clip(bill, running_cost.max(initial=0) / 10, running_cost.sum())) or 1.0
     share_of_bill = np.maximum(running_cost / bill, 0.01)  # even a free pump needs a size
 
@@ -86,12 +93,14 @@ def weigh(
     cost_weight = settings.cost_weight / scale
     safety, value = predictor.storage.level(problem.safety), baseline.water_value(problem, day)
     given_up = predictor.stands_empty & (problem.safety <= predictor.storage.bottom + 0.01)
+    only_tank = Overfill(problem, predictor).pairs.any(axis=0)
     return Objective(
         safety=settings.safety_weight / scale,
         smoothness=settings.smoothness_weight / scale / typical_flow**2,
         cost=cost_weight / bill,
         hard=HARD,
         spill=SPILL,
+        spill_price=SPILL + SPILL_SHARE * cost_weight / bill * value + OVERFILL * only_tank,
         peak=cost_weight / bill * problem.peak_rate,
         start=start_weight * cost_weight * share_of_bill,
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight

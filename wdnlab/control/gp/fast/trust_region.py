@@ -137,8 +137,9 @@ def _level_change(predictor: Predictor, linear: Linear, stays_full: Mask) -> Arr
     """(2, hydraulic steps + 1, tanks): the least and the greatest change of each level."""
     headroom = HEADROOM * (~predictor.stands_full & (linear.spill <= SPILLS))
     bounds = np.zeros((2, *linear.levels.shape))  # the first level is measured
-    bounds[0, 1:] = np.where(stays_full, 0, -np.inf)
-    bounds[1, 1:] = np.where(stays_full, 0, linear.storage.top - headroom - linear.levels[1:])
+    # A tank that stays full has a little play, or the headroom before it could not be made up.
+    bounds[0, 1:] = np.where(stays_full, -2 * HEADROOM, -np.inf)
+    bounds[1, 1:] = linear.storage.top - headroom - linear.levels[1:]
     return bounds
 
 

@@ -25,6 +25,7 @@ def test_a_repeated_step_has_the_results_of_solving_it_again(case, remembered, m
     forgetful = make_predictor(problem)
     monkeypatch.setattr(solver, "MANY_LINKS", 0)
     monkeypatch.setattr(repeats, "STEPS", remembered)
+    monkeypatch.setattr(solver, "BATCH", 5 * len(problem.network.links))
     remembering = make_predictor(problem)
 
     shape, moved = (SLOTS, len(problem.pumps)), 0

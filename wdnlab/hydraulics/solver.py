@@ -10,12 +10,14 @@ from wdnlab.hydraulics.model import Conditions, Solution
 from wdnlab.hydraulics.outputs import Outputs
 from wdnlab.hydraulics.repeats import Repeats
 from wdnlab.hydraulics.warm import WarmStarts
-from wdnlab.network.units import Array, Indices
+from wdnlab.network.units import Array, Indices, Mask
 
 #: A snapshot in which a link's law is wrong by more metres than this is solved again.
 ROUGH = 0.005
 #: With fewer links than this, solving a step again is quicker than looking it up.
 MANY_LINKS = 100
+#: The most trials times links that are solved at once. Such a batch takes about 50 MB.
+BATCH = 600_000
 
 
 class StepSolver:
@@ -30,6 +32,7 @@ class StepSolver:
         self.outputs, self.model, self.switched = outputs, outputs.model, switched
         self._warm = WarmStarts(self.model, switched, outputs.settings)
         self._summed = outputs.layout.margins.start  # the outputs that have differences
+        self._batch = max(BATCH // len(self.model.start), 1)
         is_large = len(self.model.start) >= MANY_LINKS
         self._repeats = Repeats(switched, outputs.layout.tanks) if is_large else None
 
@@ -46,9 +49,10 @@ class StepSolver:
         if trials:
             difference, missing = self._recall(trials, places)
             needed = trials.with_those_before(missing)
-            given = Conditions.join([given, trials.conditions(frame.given, self.switched, needed)])
+            first, *others = np.split(needed, range(self._batch, len(needed), self._batch))
+            given = Conditions.join([given, trials.conditions(frame.given, self.switched, first)])
 
-        # The steps and the trials are solved in one batch, the steps first.
+        # The steps are solved in one batch with the first of the trials, which are usually all.
         solved, steps, rest = self._warm.solve(given), slice(len(new)), slice(len(new), None)
         price = frame.window.price.take(frame.steps.pattern_step, 1)
         result = self._linearise(
@@ -59,15 +63,24 @@ class StepSolver:
             repeats.remember(frame, places, fresh)
 
         if trials and len(needed):
-            step = trials.step[needed]
-            after = self.outputs.values(given.take(rest), solved.take(rest), price[:, step])
+            found = [self._try(given.take(rest), solved.take(rest), price[:, trials.step[first]])]
+            for batch in others:
+                given = trials.conditions(frame.given, self.switched, batch)
+                found.append(
+                    self._try(given, self._warm.solve(given), price[:, trials.step[batch]])
+                )
+            after, converged = (np.concatenate(parts) for parts in zip(*found, strict=True))
             # Each trial is compared with the one before it in its chain, or else with its step.
-            before = result.value[step, : self._summed]
+            before = result.value[trials.step[needed], : self._summed]
             later = (trials.place[needed] > 0).nonzero()[0]
             before[later] = after[later - 1]
             difference[needed] = after - before
-            self._remember(trials, places, needed[solved.converged[rest]], difference)
+            self._remember(trials, places, needed[converged], difference)
         return result, difference
+
+    def _try(self, given: Conditions, solved: Solution, price: Array) -> tuple[Array, Mask]:
+        """The outputs of some solved trials, and whether each has converged."""
+        return self.outputs.values(given, solved, price), solved.converged
 
     def _move_to_repeats(self, frame: Frame, repeats: Repeats) -> Indices:
         """Give each step that repeats an earlier one that one's levels. Returns their places."""

@@ -56,6 +56,14 @@ def test_the_bound_is_the_closed_form_at_the_highest_demand():
     assert bounds["necessary"][0, 18] == pytest.approx(level(1.7 * 0.9), abs=0.03)
 
 
+def test_no_tank_is_kept_high_for_a_pressure_that_the_rules_keep_by_pumping():
+    """With the pump at rest, junction 11 would need the tank a metre higher than it is."""
+    scenario = wdnlab.load("net1").replace(hours=1, demand_scale=1.6)
+    resting = wdnlab.simulate(scenario.replace(outages=[wdnlab.Outage("9", 0, 1)]), wdnlab.Rules())
+    run = simulate(scenario.replace(junction_pressure={"11": resting.pressures["11"].iloc[0] + 1}))
+    assert run.decisions[0].plan.trace["bounds"]["level"][0, 0] < run.levels.iloc[0, 0] + 0.01
+
+
 def test_the_demand_interval_keeps_the_pressure_under_a_forecast_error():
     run = simulate(hillside(demand_error=0.1, seed=3))
     assert referee.replay(run.to_inp())["min_pressure_m"] >= 14

@@ -52,7 +52,7 @@ def test_cost_is_within_two_percent_of_the_papers_table_3():
 
 def test_richmond_saves_a_tenth_and_keeps_its_safety_levels():
     scenario = wdnlab.load("richmond").replace(hours=24)
-    run, result = replayed(scenario)
+    run, result = replayed(scenario, integer_steps=2)
     assert per_m3(result) < 0.9 * per_m3(by_rules(scenario))
     assert all(result["tanks"][tank]["min_m"] > level - 0.1 for tank, level in run.safety.items())
 

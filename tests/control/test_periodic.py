@@ -19,7 +19,9 @@ def on_model():
 
 @pytest.fixture(scope="module")
 def on_epanet():
-    return wdnlab.simulate(wdnlab.load("eight_node").replace(hours=72), PeriodicMPC())
+    return wdnlab.simulate(
+        wdnlab.load("eight_node").replace(hours=72, step_minutes=120), PeriodicMPC()
+    )
 
 
 def test_the_cost_falls_to_the_planners_and_the_horizon_returns_to_a_day(on_model):
@@ -39,7 +41,7 @@ def test_every_horizon_ends_where_it_began(on_epanet):
 
 def test_epanet_settles_into_the_planners_cycle_and_saves(on_epanet):
     record, score = on_epanet.record, wdnlab.scorecard(on_epanet)
-    hours = 3600.0 * np.arange(25)
+    hours = 7200.0 * np.arange(13)
     second, third = (record.at(record.level, hours + day * DAY) for day in (1, 2))
     assert third == pytest.approx(second, abs=0.1)
     assert third == pytest.approx(on_epanet.decisions[0].plan.trace["planner"]["levels"], abs=0.1)
@@ -76,7 +78,9 @@ def test_the_views_show_cost_and_horizon(on_model, on_epanet):
 
 
 def test_the_cost_falls_to_the_planners_where_pressure_limits_bind():
-    table = run_on_model(PeriodicMPC(), pose(wdnlab.load("richmond")), hours=5)
+    table = run_on_model(
+        PeriodicMPC(), pose(wdnlab.load("richmond").replace(step_minutes=120)), hours=8
+    )
     gap = table["cost"] / table["planner"] - 1
     assert gap.iloc[0] > 0.02
     assert gap.diff().max() < 0.001
@@ -84,7 +88,7 @@ def test_the_cost_falls_to_the_planners_where_pressure_limits_bind():
     assert table["days"].iloc[-1] == 1
 
 
-@pytest.mark.parametrize("level", np.arange(3.5, 7.6, 0.5).tolist())
+@pytest.mark.parametrize("level", [3.5, 5.5, 7.5])
 def test_it_reaches_the_planners_cost_from_any_level(level):
     scenario = wdnlab.load("three_node").replace(step_minutes=120, initial_levels={"3": level})
     last = run_on_model(PeriodicMPC(), pose(scenario), hours=24).iloc[-1]

@@ -68,6 +68,18 @@ def test_a_flow_is_given_up_to_keep_a_tank_above_its_floor():
     assert record.level[-1] == pytest.approx(floor, abs=0.03)
 
 
+def test_a_low_tank_starts_a_pump_in_a_step_that_was_to_cost_nothing():
+    scenario = wdnlab.load("net1")
+    floor = run_step(scenario, {})[2].level[-1] + 0.5
+    assert run_step(scenario, {}, floor=floor)[2].level[-1] > floor - 0.03
+
+
+def test_a_run_ends_before_its_tank_is_full():
+    _, flows, record = run_step(wdnlab.load("richmond"), {"5C": 4})
+    assert flows["5C"] > 1
+    assert 1.95 < record.level[:, 0].max() < 2  # tank C, whose top is at 2 m
+
+
 def test_a_run_is_moved_rather_than_dropped_to_keep_pressure():
     """Tank B starts just high enough for the junction that it feeds, so 4B must run first."""
     scenario = wdnlab.load("richmond").replace(initial_levels={"B": 3.19})

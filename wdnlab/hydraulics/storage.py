@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdnlab.hydraulics.curves import polyline
+from wdnlab.network.elements import Pump
 from wdnlab.network.network import Network
+from wdnlab.network.topology import components
 from wdnlab.network.units import Array
 
 #: The share of the water turned away by a full tank that reaches its neighbours. If all of it did,
@@ -30,6 +32,11 @@ class Storage:
         self.bottom = np.array([tank.min_level for tank in tanks])
         self.top = np.array([tank.max_level for tank in tanks])
         self.overflows = np.array([tank.overflows for tank in tanks], dtype=bool)
+        nodes = len(network.junctions) + np.arange(len(tanks))
+        one_link = (np.concatenate(network.ends)[:, None] == nodes).sum(axis=0) <= 1
+        zone = components(network, np.array([not isinstance(x, Pump) for x in network.links]))
+        #: (tanks, tanks): whether the first can receive water that the second turns away.
+        self._reaches = one_link | (zone[nodes, None] == zone[nodes])
         self._curves = {
             i: tuple(
                 (depth, t.min_level + float(volume - t.volume(t.min_level)) / t.area)
@@ -59,11 +66,13 @@ class Storage:
         """How all levels change when a tank turns away a metre: hydraulic steps × tanks × tanks.
 
         Shutting a tank's inlet acts like raising its head, so the water goes where ``coupling``,
-        the derivative of each tank's rise in each tank's level, says that it would.
+        the derivative of each tank's rise in each tank's level, says that it would. But a
+        higher head would also drive more water out of a separate outlet, and shutting the inlet
+        does not. So a tank with several links passes no water on through a pump.
         """
         own, tanks = coupling.diagonal(0, 1, 2), np.arange(len(self.area))
         shared = (own < -ISOLATED) & ~self.overflows
-        moved = -PASSED_ON * coupling / np.where(shared, own, -np.inf)[:, None]
+        moved = -PASSED_ON * self._reaches * coupling / np.where(shared, own, -np.inf)[:, None]
         moved[:, tanks, tanks] = -1
         return np.asarray(moved)
 

@@ -51,7 +51,8 @@ class Objective:
     cost: float  #: ω₃, per unit of money
     hard: float  #: per metre-hour of lacking pressure, or of an empty tank
     spill: float  #: per metre of water that a full tank turns away
-    spill_price: Array  #: the same by tank, with the charges that only `gp` adds
+    spill_price: Array  #: the same by tank, with a share of the water's value added
+    overfill: Array  #: per metre of spill too, if a pump would then run against the full tank
     peak: float  #: per kW of the highest power, for each hour of the window
     start: Array  #: per start of each pump
     size: Array  #: each pump's share of the objective in one slot, to scale proximal weights
@@ -145,23 +146,28 @@ class Objective:
         starts = count_starts(run_fraction, linear.schedule.late, running)
         return float(self.start @ starts), self.start * start_slope(run_fraction, running)
 
-    def penalty(self, linear: Linear, tolerance: Array | float = 0.0) -> float:
-        """The part of the objective that is due to broken limits.
+    def penalty(self, linear: Linear) -> float:
+        """The part of the objective that is due to broken limits."""
+        return float(self.penalties(linear, np.zeros((1, linear.window.slots))).sum())
+
+    def penalties(self, linear: Linear, tolerance: Array) -> Array:
+        """The same for each slot, if each limit may be missed by some metres free of charge.
 
         Args:
             linear: The model about a schedule.
-            tolerance: (slots,): the metres by which a limit may be missed free of charge.
+            tolerance: (any number, slots): sets of such allowances. The result has this shape too.
         """
-        steps, free = linear.steps, np.broadcast_to(tolerance, linear.window.slots)
-        lacking = np.maximum(-self.pressure_margins(linear).min(axis=1) - free[steps.slot], 0)
-        lacking_by_drift = np.maximum(linear.drift[:, linear.layout.deficit] - free[steps.slot], 0)
-        total = self.hard * (linear.hours @ lacking + lacking_by_drift.sum())
+        steps, first = linear.steps, linear.steps.first[:-1]
+        free = tolerance[:, steps.slot]
+        lacking = np.maximum(-self.pressure_margins(linear).min(axis=1) - free, 0) * linear.hours
+        lacking += np.maximum(linear.drift[:, linear.layout.deficit] - free, 0)
+        total = self.hard * np.add.reduceat(lacking, first, axis=1)
         for target in self.safety_targets(steps.time, steps.slot, self.level_margin(linear)):
-            below = target.levels - linear.levels[1:]
-            worst_of_slot = np.maximum.reduceat(below, steps.first[:-1], axis=0)
-            z = np.maximum(worst_of_slot - free[:, None], 0)
-            total += (target.weight * (z + z**2)).sum()
-        return float(total)
+            worst_of_slot = np.maximum.reduceat(target.levels - linear.levels[1:], first)
+            z = np.maximum(worst_of_slot - tolerance[..., None], 0)
+            total += (z + z**2) @ target.weight
+        overfilled = np.maximum(linear.per_slot(linear.spill) - tolerance[..., None], 0)
+        return np.asarray(total + overfilled @ self.overfill)
 
     def peak_kw(self, linear: Linear) -> float:
         """The highest power that the pumps draw together, in the window or before it."""

@@ -22,10 +22,10 @@ from wdnlab.network.units import HOUR
 HARD = 100.0
 #: The charge for a metre of water that a full tank turns away. It only has to be above zero.
 SPILL = 0.1
-#: `gp` adds this share of the water's value, even if the water goes to another tank. EPANET opens
+#: The spill also costs this share of its value, even if the water goes to another tank. EPANET opens
 #: and shuts a full tank's inlet in ways that the model predicts poorly.
 SPILL_SHARE = 0.5
-#: It adds this much more if a pump fills no other tank, and so would run against a shut inlet.
+#: A metre costs this much more if a pump fills no other tank, and so would run against a shut inlet.
 #: That outweighs any saving, but not a lack of pressure.
 OVERFILL = 10.0
 #: The safety weight is scaled to at most this, so that it cannot drown the hard limits.
@@ -100,7 +100,8 @@ def weigh(
         cost=cost_weight / bill,
         hard=HARD,
         spill=SPILL,
-        spill_price=SPILL + SPILL_SHARE * cost_weight / bill * value + OVERFILL * only_tank,
+        spill_price=SPILL + SPILL_SHARE * cost_weight / bill * value,
+        overfill=OVERFILL * only_tank,
         peak=cost_weight / bill * problem.peak_rate,
         start=start_weight * cost_weight * share_of_bill,
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight

@@ -34,8 +34,9 @@ MENDING = 0.01
 #: allowed in the first slot, which is within its clearance; how many more in each slot after it,
 #: which later windows can still correct; and the most.
 TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
-#: The last window's plan knows nothing of this window's last slot, which may miss by this much.
-LAST_SLOT_TOLERANCE = 1.0
+#: The last window's plan knows nothing of this window's last slot. If that is so many slots away,
+#: its broken limits are charged only for mending, and at most this share of an hour's bill.
+FAR_AWAY, LAST_SLOT = 6, 0.2
 
 
 class ReducedWindow:
@@ -67,9 +68,9 @@ class ReducedWindow:
         self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
         tolerance = TOLERANCE + MORE_TOLERANCE * np.arange(window.slots)
-        self._tolerance = np.minimum(tolerance, MOST_TOLERANCE)
-        if tolerance[-1] > MOST_TOLERANCE and not problem.scenario.refill:  # it is far enough away
-            self._tolerance[-1] = LAST_SLOT_TOLERANCE
+        self._tolerances = np.array([0 * tolerance, np.minimum(tolerance, MOST_TOLERANCE)])
+        must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
+        self._open_ended = window.slots > FAR_AWAY and not must_refill
 
     def warm_start(self, last: Iterate | None) -> WarmStart:
         """An iterate of this window or an earlier one, moved on to this window.
@@ -173,10 +174,11 @@ class ReducedWindow:
 
     def _judge(self, linear: Linear) -> tuple[float, float]:
         """The objective that a schedule promises once it is mended, and the one that it has."""
-        weights = self.weights
-        in_full = weights.penalty(linear)
-        promise = weights.running(linear) + MENDING * in_full
-        penalty = in_full and (1 - MENDING) * weights.penalty(linear, self._tolerance)
+        in_full, beyond_tolerance = self.weights.penalties(linear, self._tolerances)
+        mending, rest = MENDING * in_full, (1 - MENDING) * beyond_tolerance
+        if self._open_ended:
+            mending[-1], rest[-1] = min(mending[-1], LAST_SLOT * self.window.hours), 0
+        promise, penalty = self.weights.running(linear) + float(mending.sum()), float(rest.sum())
         if self.predictor.follower.thresholds:
             low, high = self.predictor.follower.band(linear)
             outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)

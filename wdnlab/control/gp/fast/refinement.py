@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import weakref
 
 import numpy as np
 
@@ -69,7 +70,9 @@ class Refinement:
     ) -> None:
         self.search, self.window, self.start = search, search.window, start
         self.iterations, self.cap = iterations, cap
-        self.iterates: list[ReducedIterate] = []
+        self._solved = 0
+        # The iterates in the record. Their models are large, so they are not kept alive here.
+        self._noted: list[weakref.ref[ReducedIterate]] = []
         self.explored = False
         self._proximal_factor: Array | float = 1.0
         self._last_change: Array | float = 0.0
@@ -86,10 +89,10 @@ class Refinement:
             converged = (explore and self._explore()) or self._polish()
             ending = "converged" if converged else "iteration limit"
         best = self._settle(self.best, self.search.stop.residual, "none")
-        if best not in self.iterates:
+        if weakref.ref(best) not in self._noted:
             self._note(best)
         passed = not self.search.fails(best)
-        return record.end(best, ending, passed, kept=self.iterates.index(best))
+        return record.end(best, ending, passed, kept=self._noted.index(weakref.ref(best)))
 
     def _explore(self) -> bool:
         """Take long steps for as long as they pay. Returns whether they have converged."""
@@ -113,7 +116,7 @@ class Refinement:
         """Keep each step that lowers the true objective. Returns whether they have converged."""
         negligible, radius = NO_GAIN * self.window.hours, 1.0
         self._proximal_factor = self._proximal_factor * POLISHING_FACTOR
-        while sum(iterate.solved for iterate in self.iterates) < self.iterations:
+        while self._solved < self.iterations:
             last = self.best
             tried = self._step(last, "ends", radius)
             new = self._settle(tried, TRUSTED, "ends") if tried.promise < last.merit else tried
@@ -130,7 +133,7 @@ class Refinement:
 
     def _step(self, last: ReducedIterate, runs: Runs, radius: float) -> ReducedIterate:
         """Solve one GP, and learn from it how far the next may go."""
-        is_first = runs == "any" and not self.iterates
+        is_first = runs == "any" and not self._solved
         reach = Reach(runs, self._proximal_factor, radius, self._pushed, self.cap, is_first)
         new = self.window.improve(last, reach)
         self._note(new)
@@ -153,5 +156,6 @@ class Refinement:
         return self.cap < math.inf and self.window.weights.peak_kw(iterate.linear) > self.cap
 
     def _note(self, iterate: ReducedIterate) -> None:
-        self.iterates.append(iterate)
+        self._solved += iterate.solved
+        self._noted.append(weakref.ref(iterate))
         self.search.record.add(iterate)

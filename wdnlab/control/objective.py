@@ -146,16 +146,13 @@ class Objective:
         starts = count_starts(run_fraction, linear.schedule.late, running)
         return float(self.start @ starts), self.start * start_slope(run_fraction, running)
 
-    def penalty(self, linear: Linear) -> float:
-        """The part of the objective that is due to broken limits."""
-        return float(self.penalties(linear, np.zeros((1, linear.window.slots))).sum())
-
     def penalties(self, linear: Linear, tolerance: Array) -> Array:
-        """The same for each slot, if each limit may be missed by some metres free of charge.
+        """The part of the objective that is due to lacking water or pressure, for each slot.
 
         Args:
             linear: The model about a schedule.
-            tolerance: (any number, slots): sets of such allowances. The result has this shape too.
+            tolerance: (any number, slots): the metres by which a limit may be missed free of
+                charge. The result has this shape too.
         """
         steps, first = linear.steps, linear.steps.first[:-1]
         free = tolerance[:, steps.slot]
@@ -166,8 +163,7 @@ class Objective:
             worst_of_slot = np.maximum.reduceat(target.levels - linear.levels[1:], first)
             z = np.maximum(worst_of_slot - tolerance[..., None], 0)
             total += (z + z**2) @ target.weight
-        overfilled = np.maximum(linear.per_slot(linear.spill) - tolerance[..., None], 0)
-        return np.asarray(total + overfilled @ self.overfill)
+        return np.asarray(total)
 
     def peak_kw(self, linear: Linear) -> float:
         """The highest power that the pumps draw together, in the window or before it."""
@@ -198,7 +194,3 @@ class Objective:
         return float(
             cost + smoothness + spill + peak + self.starts(linear)[0] + self.idling(linear)[0]
         )
-
-    def value(self, linear: Linear) -> float:
-        """The objective of the schedule about which the model is linearised."""
-        return self.running(linear) + self.penalty(linear)

@@ -117,9 +117,12 @@ class Candidates:
         if winner.ending == "converged" and _merit(winner) < _promise(rival) + self.margin:
             return winner
         refined = self._refinement(rival).run(explore=False)
-        if self.search.mendable(_result(refined)) < STILL_BROKEN * self.window.hours:
-            return refined
-        return min(refined, self._refinement(refined).run(), key=_merit)
+        if self._is_broken(refined):
+            refined = min(refined, self._refinement(refined).run(), key=_merit)
+        return refined
+
+    def _is_broken(self, probe: Probe) -> bool:
+        return self.search.mendable(_result(probe)) > STILL_BROKEN * self.window.hours
 
     def _refinement(self, start: Probe) -> Refinement:
         """Under a demand charge, a refinement may hardly raise the peak that it starts from."""

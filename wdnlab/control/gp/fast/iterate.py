@@ -33,6 +33,7 @@ class ReducedIterate(Iterate):
     linear: Linear
     #: The objective that it may be expected to have once its broken limits are mended.
     promise: float
+    shortage: float  #: the part of its ``penalty`` that is for lacking water or pressure
     needed: Mask  #: (slots, pumps): whether a tank that the pump fills is low
     #: (slots, pumps): how far the operator's limits moved each run fraction from the GP's answer.
     push: Array

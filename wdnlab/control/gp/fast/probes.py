@@ -51,9 +51,9 @@ class ReducedSearch(Search):
         self._factor = self._growth = 1.0  # on the open probe's proximal weights
 
     def mendable(self, iterate: ReducedIterate) -> float:
-        """An iterate's penalty, less that of the best probe, which is taken to be unavoidable."""
+        """An iterate's penalty, less the least shortage of any probe, which is unavoidable."""
         results = [probe.result for probe in self.probes]
-        return iterate.penalty - min(r.penalty for r in results if isinstance(r, ReducedIterate))
+        return iterate.penalty - min(r.shortage for r in results if isinstance(r, ReducedIterate))
 
     def _solve_gp(self, last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
         """One iterate of a probe, in which only speeds and openness can move: ``search.SolveGP``.

@@ -53,7 +53,9 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
     _, rise_by_control = linear.matrices(layout.rise)
     inflow = rise_by_control @ controls - new_spill
     program.require(level_change[1:] == balance.next_level(level_change, inflow, spill_change))
-    program.add_cost((weights.spill_price + weights.overfill) * (spill_change + NEW_SPILL * new_spill))
+    program.add_cost(
+        (weights.spill_price + weights.overfill) * (spill_change + NEW_SPILL * new_spill)
+    )
     program.add_squares(region.spill_weight, new_spill)
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.

@@ -152,13 +152,13 @@ class ReducedWindow:
         )
         level_error = linear.levels[linear.steps.first] - start.levels.at(edges)
         level_error[[0, -1]] = 0  # the first is measured, and no snapshot is solved at the last
-        promise, objective = self._judge(linear)
+        promise, shortage, waste = self._judge(linear)
         return ReducedIterate(
             schedule=schedule,
             levels=linear.depths,
             flows=linear.mean_flows,
             cost=linear.cost,
-            objective=objective,
+            objective=promise + shortage + waste,
             violations=Violations.of(self.problem, linear),
             change=np.zeros((self.window.slots, self.pumps + len(predictor.adjustable))),
             step=0.0,
@@ -166,24 +166,34 @@ class ReducedWindow:
             solved=False,
             linear=linear,
             promise=promise,
+            shortage=shortage,
             needed=needed,
             push=np.zeros(needed.shape),
             level_error=level_error,
             overshot=False,
         )
 
-    def _judge(self, linear: Linear) -> tuple[float, float]:
-        """The objective that a schedule promises once it is mended, and the one that it has."""
-        in_full, beyond_tolerance = self.weights.penalties(linear, self._tolerances)
-        mending, rest = MENDING * in_full, (1 - MENDING) * beyond_tolerance
+    def _judge(self, linear: Linear) -> tuple[float, float, float]:
+        """A schedule's objective, in three parts.
+
+        They are what it promises once its broken limits are mended; the rest of the penalty for
+        lacking water or pressure; and that for overfilling a tank or coming too near to a rule.
+        """
+        weights, tolerances = self.weights, self._tolerances
+        lacking = weights.penalties(linear, tolerances)
+        spill = np.maximum(linear.per_slot(linear.spill) - tolerances[..., None], 0)
+        overfilling = spill @ weights.overfill
+        mending = MENDING * (lacking[0] + overfilling[0])
         if self._open_ended:
-            mending[-1], rest[-1] = min(mending[-1], LAST_SLOT * self.window.hours), 0
-        promise, penalty = self.weights.running(linear) + float(mending.sum()), float(rest.sum())
+            mending[-1] = min(mending[-1], LAST_SLOT * self.window.hours)
+            lacking[1, -1] = overfilling[1, -1] = 0
+        waste = (1 - MENDING) * overfilling[1].sum()
         if self.predictor.follower.thresholds:
             low, high = self.predictor.follower.band(linear)
             outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
-            penalty += program.BAND_PRICE * float(outside.sum())
-        return promise, promise + penalty
+            waste += program.BAND_PRICE * outside.sum()
+        promise = weights.running(linear) + mending.sum()
+        return float(promise), float((1 - MENDING) * lacking[1].sum()), float(waste)
 
     def _needed(self, levels: Trajectory) -> Mask:
         """(slots, pumps): whether a tank that the pump fills is low as the slot begins."""
@@ -211,11 +221,12 @@ class ReducedWindow:
         run_fraction, limits = schedule.run_fraction, self.limits
         if runs == "none":
             return np.zeros_like(needed), np.zeros_like(needed)
-        if limits.starts:  # identical pumps are not taken in turn, so that they can share starts
-            rise = fall = limits.starts.movable(run_fraction, schedule.late)
-        else:
-            rise, fall = self.predictor.stations.in_turn(run_fraction, limits.available)
+        rise, fall = limits.available & (run_fraction < 1), run_fraction > 0
         if runs == "ends":  # a low tank may still need a new run
             ends = run_ends(run_fraction, schedule.late, limits.running)
             rise, fall = rise & (ends | needed), fall & ends
-        return rise & limits.available & (run_fraction < 1), fall & (run_fraction > 0)
+        if limits.starts:  # identical pumps are not taken in turn, so that they can share starts
+            free = limits.starts.movable(run_fraction, schedule.late)
+            return rise & free, fall & free
+        first_up, first_down = self.predictor.stations.in_turn(run_fraction * fall, rise)
+        return rise & first_up, fall & first_down

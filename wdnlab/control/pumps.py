@@ -59,7 +59,7 @@ def align(run_fraction: Array, running: Mask, may_wait: Mask, keep: Mask | None 
         if keep is not None:
             placed = np.where(partial, keep, placed)
         if not ((placed != late) & partial).any():
-            return placed
+            return np.asarray(placed)
         late = placed
 
 

@@ -94,5 +94,6 @@ class ReducedSearch(Search):
         levels = levels_with(linear, np.maximum(at_least, at_most).sum(axis=2))
         depths = linear.storage.depth(levels.levels[linear.steps.first[1:]])[0]
         violations = iterate.violations
-        at_best = replace(violations, shortfall=self.problem.safety - depths, lack=0 * depths[:, 0])
+        no_lack = np.zeros(len(depths))
+        at_best = replace(violations, shortfall=self.problem.safety - depths, lack=no_lack)
         return at_best.exceed(self.all_on.violations, allowance)

@@ -7,7 +7,7 @@ the bill usually are, and what stored water is worth.
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import RUNNING
@@ -19,7 +19,7 @@ from wdnlab.hydraulics.window import Schedule, Window
 from wdnlab.network.elements import Pump
 from wdnlab.network.orders import State
 from wdnlab.network.topology import components
-from wdnlab.network.units import DAY, HOUR, Array
+from wdnlab.network.units import DAY, HOUR, WATER_WEIGHT, Array, Mask
 
 #: Drives seldom go below this relative speed, and a valve below this openness is all but shut.
 LEAST_SPEED, LEAST_OPENNESS = 0.3, 0.05
@@ -39,6 +39,8 @@ STANDBY_SHARE = 0.02
 #: There may be more tanks than pumps to tell their values apart. Tanks in one zone are therefore
 #: asked to have the same value, with this small weight against a pump that is always on.
 ALIKE_TANKS = 0.05
+#: No pumping is taken to lose more metres than this to friction, or to be less efficient than this.
+MOST_FRICTION, POOR_EFFICIENCY = 50.0, 0.4
 #: A rule guards a safety level if it acts within this many metres of it.
 GUARDED = 0.05
 #: Such a tank may pass its safety level by this many metres: enough to let the rule act.
@@ -58,7 +60,19 @@ def make_predictor(problem: Problem) -> Predictor:
     aim = np.clip(history.lowest_pressure - ROUNDING, limit - ROUNDING, limit + PRESSURE_CLEARANCE)
     controls = [link.id for link in problem.pumps] + [link.id for link in problem.valves]
     adjustable = np.r_[problem.variable, np.ones(len(problem.valves), dtype=bool)]
-    return Predictor(problem.network, controls, adjustable, aim, history.level)
+    predictor = Predictor(problem.network, controls, adjustable, aim, history.level)
+    predictor.stands_empty |= may_run_dry(problem)
+    return predictor
+
+
+def may_run_dry(problem: Problem) -> Mask:
+    """(tanks,): those that even the rules let run dry, and that have no safety level.
+
+    The prediction shuts such a tank when it is empty, as EPANET does. Any other tank is predicted
+    to go on falling, which shows a plan how much water it lacks.
+    """
+    bottom = np.array([tank.min_level for tank in problem.network.tanks]) + INSIDE
+    return np.asarray((problem.history.level.min(axis=0) <= bottom) & (problem.safety <= bottom))
 
 
 def rules_schedule(
@@ -91,11 +105,11 @@ def rules_day(problem: Problem, predictor: Predictor, state: State) -> Linear:
     edges = state.time + np.arange(0.0, DAY + 1, problem.step)
     run_fraction, levels = rules_schedule(problem, predictor, edges)
     storage = predictor.storage
-    inside = levels.levels.clip(storage.bottom + INSIDE, storage.top - INSIDE)
+    levels = Trajectory(edges, levels.levels.clip(storage.bottom + INSIDE, storage.top - INSIDE))
     setting = np.tile(resting_settings(problem, predictor), (len(run_fraction), 1))
     schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting)
     window = Window(problem.network, state, edges)
-    return predictor.linearise(window, schedule, Trajectory(edges, inside), None, run_fractions=True)
+    return predictor.linearise(window, schedule, levels, None, run_fractions=True)
 
 
 def resting_settings(problem: Problem, predictor: Predictor) -> Array:
@@ -146,10 +160,11 @@ def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Arr
         cheapest: Value the water at its cost in the cheapest hour instead.
     """
     effects, layout = day.per_slot(day.by_run_fraction), day.layout  # (slots, outputs, pumps)
-    rows, prices = [], []
+    rows, prices, most = [], [], _most_worth(problem, day)
     for pump, share in enumerate(usage(problem)):
         pumped = effects[:, layout.flows.start + pump, pump] * HOUR  # m³ in each slot
         works = pumped > max(pumped.max() / 10, 1e-3)  # the slots in which it can lift its water
+        works &= effects[:, layout.cost, pump] < most.max(initial=0) * pumped  # at a sane cost
         if works.any():
             cost_of_a_m3 = effects[works, layout.cost, pump] / pumped[works]
             stored = effects[works, layout.rise, pump].sum(axis=0) * day.storage.area
@@ -164,8 +179,21 @@ def water_value(problem: Problem, day: Linear, *, cheapest: bool = False) -> Arr
     together = zone[:, None] == zone
     from_the_mean = np.eye(layout.tanks) - together / together.sum(axis=1, keepdims=True)
     equations = np.vstack([rows, ALIKE_TANKS * from_the_mean])
-    per_m3 = nnls(equations, np.append(prices, np.zeros(layout.tanks)))[0]
+    sides = np.append(prices, np.zeros(layout.tanks))
+    per_m3 = lsq_linear(equations, sides, bounds=(0, most), method="bvls").x
     return np.asarray(per_m3 * day.storage.area)
+
+
+def _most_worth(problem: Problem, day: Linear) -> Array:
+    """(tanks,): the cost of lifting a m³ from the network's lowest point, in the worst way.
+
+    A pump whose water hardly reaches a tank would otherwise give that tank an absurd value.
+    """
+    network = problem.network
+    heads = np.array([tank.elevation + tank.max_level for tank in network.tanks])
+    lift = heads - min(node.elevation for node in network.nodes) + MOST_FRICTION
+    kwh = WATER_WEIGHT * lift / POOR_EFFICIENCY / HOUR
+    return np.asarray(kwh * (np.abs(day.window.price).max(initial=0) or 1.0))
 
 
 def usage(problem: Problem) -> Array:

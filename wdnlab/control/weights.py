@@ -92,7 +92,6 @@ def weigh(
     )
     cost_weight = settings.cost_weight / scale
     safety, value = predictor.storage.level(problem.safety), baseline.water_value(problem, day)
-    given_up = predictor.stands_empty & (problem.safety <= predictor.storage.bottom + 0.01)
     only_tank = Overfill(problem, predictor).pairs.any(axis=0)
     return Objective(
         safety=settings.safety_weight / scale,
@@ -107,7 +106,7 @@ def weigh(
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight
         idle_flow=IDLE * predictor.model.laws.design_flow[problem.driven],
         safety_levels=safety,
-        firmness=np.where(given_up, GIVEN_UP, 1.0),
+        firmness=np.where(baseline.may_run_dry(problem), GIVEN_UP, 1.0),
         back_off=baseline.guarded(problem, predictor),
         water_value=value,
         useful=safety + baseline.reserve(day),

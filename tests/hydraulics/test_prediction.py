@@ -164,3 +164,32 @@ def test_a_controller_fills_a_tank_through_a_valve_that_the_file_starts_shut(con
     result = wdnlab.simulate(scenario, getattr(wdnlab, controller)(horizon=6))
     assert not any(decision.fallback for decision in result.decisions)
     assert result.levels["TK"].iloc[-1] > 3.19
+
+
+TWINS = """[JUNCTIONS]\nA 0 0\nB 20 8\n[RESERVOIRS]\nR 5
+[TANKS]\nT1 45 1 0 9 14 0\nT2 45 4 0 9 14 0
+[PIPES]\nup A B 900 250 120\none B T1 30 400 120\ntwo B T2 60 400 120
+[PUMPS]\nP R A HEAD c\n[CURVES]\nc 30 46
+[TIMES]\nDuration 24\nHydraulic Timestep {}\n[OPTIONS]\nUnits LPS\n[END]"""
+
+
+@pytest.mark.parametrize("own_step", ["0:01", "0:20"])
+def test_close_tanks_settle_as_they_do_when_epanet_takes_short_steps(own_step):
+    schedule = some_schedule(1)
+    schedule.setting[:] = 1
+    scenario = studies.network(TWINS.format(own_step))
+    linear = predict(scenario, schedule)  # six evaluations, from levels that are metres out
+    real = run(studies.network(TWINS.format("0:01")), schedule).record
+    assert linear.depths[4:] == pytest.approx(
+        real.at(real.level, linear.window.edges)[4:], abs=0.05
+    )
+    inside = linear.balance.within(linear.levels)
+    assert np.abs(inside - linear.point)[linear.steps.slot > 1].max() < 0.01
+
+
+def test_a_pipe_too_narrow_for_water_leaves_no_error_in_the_laws():
+    placeholders = "[JUNCTIONS]\nC 0 1\n[PIPES]\nc B C 900 0.001 120\nd A B 900 0.001 120\n[END]"
+    scenario = studies.network(TWINS.format("1:00").replace("[END]", placeholders))
+    linear = predict(scenario, some_schedule(1))
+    assert linear.law_error.max() < 0.01
+    assert (linear.solution.head[scenario.network.node_index["C"]] < -1000).all()

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dgesv
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import HydraulicSteps, Schedule, Switching, Window
-from wdnlab.network.units import HOUR, Array, Indices, Mask
+from wdnlab.network.units import HOUR, Array, Indices
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ class TankBalance:
         exchange: (steps, tanks, tanks): the rise over a step for each metre of level.
         theta: θ of each step. It is 0 if EPANET takes the step at once, and nears ½ if it takes
             many shorter ones.
-        stabilise: The steps in which θ may be raised. Tanks that are closely connected would
+        stabilise: Whether θ may be raised. Tanks that are closely connected would
             otherwise swing to and fro from step to step.
     """
 
     def __init__(
-        self, storage: Storage, exchange: Array, theta: Array | float, stabilise: Mask | bool = True
+        self, storage: Storage, exchange: Array, theta: Array | float, stabilise: bool = True
     ) -> None:
         self.storage, self.top = storage, storage.top
         self.exchange = BlockDiagonal(exchange)
@@ -207,6 +207,9 @@ class Linear(Frame, Linearised):
 
     layout: Layout
     storage: Storage
+    #: (steps, outputs, tanks): the snapshots' own slopes in the levels. Those in ``slope`` differ
+    #: only where close tanks settle within a step: see ``stiff.py``.
+    by_level: Array
     by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
     drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
     model: Model  #: the full-size equations behind all this
@@ -228,11 +231,6 @@ class Linear(Frame, Linearised):
         return self.model.power(self.given, self.solution)[0][self.driven].T
 
     @cached_property
-    def by_level(self) -> Array:
-        """(steps, outputs, tanks): the slopes in the levels."""
-        return self.slope[:, :, self.layout.rise]
-
-    @cached_property
     def by_setting(self) -> Array:
         """(steps, outputs, adjustable): the slopes in speeds and openness."""
         return self.slope[:, :, self.layout.settings]
@@ -245,14 +243,14 @@ class Linear(Frame, Linearised):
         rows = outputs if isinstance(outputs, slice) else slice(outputs, outputs + 1)
         hours = self.hours[:, None, None]
         by_control = [self.by_run_fraction[:, rows], hours * self.by_setting[:, rows]]
-        by_level = hours * self.by_level[:, rows]
+        by_level = hours * self.slope[:, rows, self.layout.rise]
         return BlockDiagonal(by_level), BlockDiagonal(np.concatenate(by_control, axis=2))
 
     @cached_property
     def balance(self) -> TankBalance:
-        """The tank balance. The first slot will really be run, so it keeps EPANET's own θ."""
-        exchange = self.hours[:, None, None] * self.by_level[:, self.layout.rise]
-        return TankBalance(self.storage, exchange, self.stepping, self.steps.slot > 0)
+        """The tank balance, with EPANET's own θ."""
+        exchange = self.hours[:, None, None] * self.slope[:, self.layout.rise, self.layout.rise]
+        return TankBalance(self.storage, exchange, self.stepping, stabilise=False)
 
     @cached_property
     def _simulated(self) -> tuple[Array, Array]:
@@ -285,7 +283,7 @@ class Linear(Frame, Linearised):
     def outputs(self) -> Array:
         """(steps, outputs): the outputs at those levels."""
         moved = self.balance.within(self.levels) - self.point
-        return np.asarray(self.value + BlockDiagonal(self.by_level) @ moved)
+        return np.asarray(self.value + BlockDiagonal(self.slope[:, :, self.layout.rise]) @ moved)
 
     @cached_property
     def totals(self) -> Array:

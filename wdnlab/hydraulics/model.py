@@ -45,6 +45,8 @@ HALF_STEP_TRIALS = range(26, 36)
 PUMP_SETTLED = 0.02
 #: A change of flow in m³/s that always counts as settled. It ends the trials where nothing flows.
 NO_CHANGE = 1e-7
+#: A junction whose head is this many metres below the ground is cut off from all water.
+CUT_OFF_DEPTH = 1000.0
 
 
 @dataclass(frozen=True)
@@ -431,7 +433,14 @@ class Model:
         return self.laws.power(flow, gain, given.setting[pumps])
 
     def residual(self, given: Conditions, solution: Solution) -> Array:
-        """(snapshots,): the largest error in the true law (18c) of any open link, in metres."""
-        loss = self.laws.tangent(solution.flow, given.setting).loss
-        error = np.abs(self._drop @ solution.head - loss) * (solution.status == OPEN)
+        """(snapshots,): the largest error in the true law (18c) of any open link, in metres.
+
+        The links of a junction that is cut off are left out, since its head means nothing. So is
+        a pipe that is too narrow to pass more than a closed one.
+        """
+        laws = self.laws.tangent(solution.flow, given.setting)
+        passes_water = (solution.status == OPEN) & (laws.slope < 1 / LEAK)
+        error = np.abs(self._drop @ solution.head - laws.loss) * passes_water
+        if (cut_off := solution.head < self.elevation[:, None] - CUT_OFF_DEPTH).any():
+            error[cut_off[self.start] | cut_off[self.end]] = 0
         return np.asarray(error.max(axis=0))

@@ -17,6 +17,7 @@ from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
 from wdnlab.hydraulics.solver import StepSolver
 from wdnlab.hydraulics.status import HEAD_TOLERANCE
+from wdnlab.hydraulics.stiff import settle
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import Schedule, Switching, Window, cut
 from wdnlab.network.network import Network
@@ -25,6 +26,9 @@ from wdnlab.network.units import HOUR, Array, Mask
 #: A tank stands full if the rules keep it at its top for this share of the time, and stands empty
 #: likewise. The prediction then shuts it, as EPANET does. One that merely touches its top spills.
 STANDS_FULL, STANDS_EMPTY = 0.1, 0.2
+#: The rules are followed along one linear model at most this often, which costs less than solving
+#: the snapshots again. It is repeated only if a switch has moved by this share of a slot.
+RULE_PASSES, SWITCH_MOVED = 3, 0.05
 
 
 class Predictor:
@@ -118,7 +122,9 @@ class Predictor:
         else:
             frame = self.frame(window, schedule, near, ruled)
         if not is_coarse and self.book.by_clock and not wanted.any():
-            return self._about(frame, None)[0]
+            linear = self._about(frame, None)[0]
+            settle(linear)
+            return linear
 
         linear, by_share = self._solve(frame, wanted)
         linear.by_run_fraction[:] = by_share[:, :, pumps]
@@ -131,7 +137,14 @@ class Predictor:
             linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
         if self.book.by_clock:
             return linear
-        return self._with_rules(linear, by_share[:, :, ruled_links])
+        for _ in range(
+            RULE_PASSES
+        ):  # a switch that moves changes the levels, and so later switches
+            assumed = linear.ruled.share_open()
+            linear = self._with_rules(linear, by_share[:, :, ruled_links])
+            if np.abs(linear.ruled.share_open() - assumed).max(initial=0) < SWITCH_MOVED:
+                break
+        return linear
 
     def _solve(self, frame: Frame, wanted: Mask) -> tuple[Linear, Array]:
         """The tangent model, and its derivatives in the share of a slot for which a link is open.
@@ -155,6 +168,7 @@ class Predictor:
             sign = hours * (1.0 * switching.open[0, slot, link] - switching.open[1, slot, link])
             by_share[after - 1, summed, link] = sign[:, None] * linear.value[after - 1, summed]
             by_share[after, summed, link] = -sign[:, None] * linear.value[after, summed]
+        settle(linear, by_share)
         return linear, by_share
 
     def _about(self, frame: Frame, trials: Trials | None) -> tuple[Linear, Array]:
@@ -165,6 +179,7 @@ class Predictor:
             **vars(solved),
             layout=self.layout,
             storage=self.storage,
+            by_level=solved.slope[:, :, self.layout.rise].copy(),
             by_run_fraction=np.zeros((*solved.value.shape, len(self._driven))),
             drift=np.zeros(solved.value.shape),
             model=self.model,

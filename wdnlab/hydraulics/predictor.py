@@ -137,9 +137,8 @@ class Predictor:
             linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
         if self.book.by_clock:
             return linear
-        for _ in range(
-            RULE_PASSES
-        ):  # a switch that moves changes the levels, and so later switches
+        # A switch that moves changes the levels, and with them the later switches.
+        for _ in range(RULE_PASSES):
             assumed = linear.ruled.share_open()
             linear = self._with_rules(linear, by_share[:, :, ruled_links])
             if np.abs(linear.ruled.share_open() - assumed).max(initial=0) < SWITCH_MOVED:

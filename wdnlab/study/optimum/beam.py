@@ -170,7 +170,7 @@ class Beam:
             places.append(Start(end, trial.level[-1], trial.links[-1]))
             missing = np.maximum(floor - trial.level[-1], 0) @ goal.metre
             lacking = max(-trial.spare.min() - SLIGHT, 0) * goal.pressure
-            penalty = max(penalty, missing + lacking + goal.hour * trial.stalled @ trial.hours)
+            penalty = max(penalty, missing + lacking + goal.stall * trial.stalled @ trial.hours)
         peak = max(reached.peak, trial.power.sum(axis=1).max())
         return Reached(
             tuple(places), reached.cost + trial.costs.sum(), peak, reached.penalty + penalty

@@ -12,8 +12,8 @@ import numpy as np
 from wdnlab.epanet.sandbox import MINUTE, Sandbox, Trial
 from wdnlab.network.units import HOUR, Mask
 from wdnlab.study.optimum.goal import Goal
+from wdnlab.study.optimum.rates import Surveyor
 from wdnlab.study.optimum.schedule import Runs, Schedule, Switching
-from wdnlab.study.optimum.segments import Surveyor
 from wdnlab.study.optimum.switch_times import SwitchProgram
 
 #: A descent takes at most so many programs, and ends when its trust region is this many seconds.
@@ -59,6 +59,7 @@ class Descent:
         surveyor: What takes the snapshots.
         step: The short hydraulic step in seconds. Limits must hold at it and at the plant's step.
         spend: Is told the number of variables of each program that is solved.
+        spent: Tells whether the work must end now, even in the middle of a descent.
     """
 
     goal: Goal
@@ -67,6 +68,7 @@ class Descent:
     surveyor: Surveyor
     step: int
     spend: Callable[[int], None]
+    spent: Callable[[], bool]
 
     def judge(self, schedule: Schedule) -> Candidate:
         """Run a schedule in EPANET."""
@@ -128,6 +130,8 @@ class Descent:
         best, now, radius = start, start, float(HOUR)
         free = np.ones(len(start.schedule.runs), dtype=bool)
         for _ in range(most):
+            if self.spent():
+                break
             before, now = now, self.judge(self.loosened(now, free, 0.5, radius))
             best = min(best, now, key=by_merit)
             if now.merit >= before.merit - LEAST_GAIN * abs(before.bill):
@@ -175,11 +179,11 @@ class Descent:
         self, now: Candidate, runs: tuple[Runs, ...], free: Mask, radius: float
     ) -> tuple[Schedule, float] | None:
         """Solve one program. The result is its schedule, and the merit that it promises."""
-        if not math.isfinite(now.penalty):
+        if not math.isfinite(now.penalty) or self.spent():
             return None
         goal, surveyor, trial = self.goal, self.surveyor, now.trials[0]
-        switches = surveyor.switches(runs, free)
-        segments = surveyor.segments(now.schedule, switches, trial)
+        switches = surveyor.finder.switches(runs, free)
+        segments = surveyor.cutter.segments(now.schedule, switches, trial)
         rates = surveyor.rates(segments, trial, goal.empty(trial))
         cap = min(goal.cap, SAME_PEAK * now.peak) if goal.peak_price else math.inf
         program = SwitchProgram(goal, now.schedule, segments, rates, now.trials, radius, cap)

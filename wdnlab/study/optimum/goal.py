@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdnlab.control.protocol import Problem
-from wdnlab.epanet.sandbox import BRIM, MOST_SPARE, Trial
+from wdnlab.epanet.sandbox import BRIM, MOST_SPARE, STALLED, Trial
 from wdnlab.network.network import Network
 from wdnlab.network.units import HOUR, WATER_WEIGHT, Array, Indices
 from wdnlab.study.score import LEVEL_TOLERANCE
@@ -28,6 +28,9 @@ EMPTY_HOUR = 0.5
 SLIGHT = 0.03
 #: An hour above a cap on the power is charged as this many hours of pumping.
 OVER_THE_CAP = 10.0
+#: With a limit on starts, an hour of stalling is charged as this many hours of pumping. Otherwise a
+#: pump would be left on against a full tank, to save a start that a real pump would have to make.
+STALL_WITH_A_LIMIT = 20.0
 #: Levels are meant to be kept to within this many metres.
 EXACTLY = 0.0002
 #: A tank that is often full falls by up to this many metres while EPANET has it shut, at times that
@@ -55,8 +58,9 @@ class Goal:
         final: (tanks,): the least levels to end on.
         metre: (tanks,): the charge for a metre missing from each tank in one control step.
         pressure: The charge for a metre of pressure missing in one step, and again for each hour.
-        hour: What all pumps cost for an hour at the highest price. An hour of stalling costs that.
+        hour: What all pumps cost for an hour at the highest price.
         water: What a m³ cost on average under the rules.
+        stall: The charge for each hour in which a pump is on and lifts no water.
         slack: A level may be missed by this many metres for nothing, in each of two trials.
         shut: The charge for each hour in which a tank is full.
         clearance: A linear program aims this many metres above each level, to cover its error.
@@ -73,6 +77,7 @@ class Goal:
     pressure: float
     hour: float
     water: float
+    stall: float
     slack: tuple[float, float] = (0.0, 0.0)
     shut: float = 0.0
     clearance: float = 0.0007
@@ -97,7 +102,8 @@ class Goal:
         cost = (np.minimum(history.power, 2 * usual_kw) * history.price).sum(axis=1) @ history.hours
         usual = float(cost / max(history.total(history.demand), 1.0))
         final = np.maximum(final, safety)
-        return cls(problem, safety, deadline, final, metre, pressure, hour, usual)
+        stall = hour * (STALL_WITH_A_LIMIT if problem.scenario.max_starts else 1.0)
+        return cls(problem, safety, deadline, final, metre, pressure, hour, usual, stall)
 
     @property
     def peak_price(self) -> float:
@@ -106,7 +112,9 @@ class Goal:
 
     def stricter(self) -> Goal:
         """The same limits, with higher charges for missing them."""
-        return dataclasses.replace(self, metre=4 * self.metre, pressure=4 * self.pressure)
+        return dataclasses.replace(
+            self, metre=4 * self.metre, pressure=4 * self.pressure, stall=4 * self.stall
+        )
 
     def mending(self) -> Goal:
         """A goal under which a linear program moves only what it must to keep the limits."""
@@ -147,7 +155,7 @@ class Goal:
             np.maximum.at(missing, self.step_of(trial.time), below)
             deficit = np.maximum(-trial.spare - SLIGHT, 0)
             np.maximum.at(lacking, self.step_of(trial.time[1:]), deficit)
-            rate = self.pressure * deficit + self.hour * trial.stalled
+            rate = self.pressure * deficit + self.stall * trial.stalled
             rate += EMPTY_HOUR * self.empty(trial) @ self.metre
             rate += OVER_THE_CAP * self.hour * (trial.power.sum(axis=1) > self.cap)
             rate += self.shut * self.full(trial).sum(axis=1)
@@ -180,6 +188,16 @@ class Goal:
             found.append(
                 f"the pressure at junction {junction} is {amount}{lacking / unit.size:.2f} "
                 f"{unit.label} below its limit at hour {trial.time[worst] / HOUR:.3g}"
+            )
+        lifts = trial.flow >= STALLED
+        resumes = np.argwhere(
+            (lifts[1:] & ~lifts[:-1] & (trial.speed[:-1] > 0))[:, self.problem.driven]
+        )
+        if self.problem.scenario.max_starts and len(resumes):
+            step, pump = resumes[0]
+            found.append(
+                f"pump {self.problem.pumps[pump].id} is left on with no flow until hour "
+                f"{trial.time[step + 1] / HOUR:.3g}, which gets round the limit on starts"
             )
         return found
 

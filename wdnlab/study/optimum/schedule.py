@@ -133,6 +133,12 @@ class Switching:
         self.least_run = math.ceil(limits.least_run * self.step - 1e-3)
         self.least_rest = math.ceil(limits.least_rest * self.step - 1e-3)
 
+    def with_limit(self, max_starts: int) -> Switching:
+        """The same limits, but with another on the starts."""
+        scenario = self.problem.scenario.replace(max_starts=max_starts)
+        problem = dataclasses.replace(self.problem, scenario=scenario)
+        return Switching(problem, round_the_clock=self.round_the_clock)
+
     def starts(self, runs: Runs) -> list[int]:
         """One pump's starts in each day."""
         days = [0] * math.ceil(self.duration / DAY)

@@ -19,11 +19,15 @@ from wdnlab.network.units import DAY, HOUR
 from wdnlab.study.optimum.beam import Beam
 from wdnlab.study.optimum.descent import LEAST_GAIN, MOST_PROGRAMS, Candidate, Descent, by_merit
 from wdnlab.study.optimum.goal import Goal
+from wdnlab.study.optimum.rates import Surveyor
 from wdnlab.study.optimum.schedule import Schedule, Switching
-from wdnlab.study.optimum.segments import Surveyor, interacting
+from wdnlab.study.optimum.switches import interacting
 
 #: The budget. Its unit is the work of solving one node once, which takes a microsecond or two.
 WORK = 45_000_000
+#: A descent is cut short when the work passes these many times the budget, or times the least work
+#: if that is more. Only on a very large network does it come to that.
+SEARCH_OVERRUN, FINISH_OVERRUN, LEAST_WORK = 1.25, 2.0, 10_000_000
 #: In that unit: the fixed work of a solve, of a linear program and of one step of the beam search,
 #: and the work for each of a program's variables.
 SOLVE_WORK, PROGRAM_WORK, BEAM_WORK, VARIABLE_WORK = 20, 5000, 150, 8
@@ -40,6 +44,8 @@ PATIENCE = 60
 BEAM_PUMPS, BEAM_WIDTH = 3, 300
 #: Of the beam's whole schedules, this many of the best are run in full.
 FINALISTS = 12
+#: On the way to a limit on starts, each stage allows this share of the starts of the last.
+FEWER_STARTS = 0.75
 #: The caps on the power that are tried with a demand charge, as shares of the peak so far.
 CAPS = (0.93, 0.8, 0.6)
 #: The first trust regions of the last descents, in seconds. Only small errors are left by then.
@@ -84,11 +90,22 @@ class Search:
         self.best: Candidate | None = None
 
         surveyor = Surveyor(goal.problem, switching, snapshots, self.random)
+        most = max(self.budget, LEAST_WORK)
         lenient = dataclasses.replace(goal, slack=SLACK)
         step = min(SEARCH_STEP, sandbox.plant_step)
-        self.rough = Descent(lenient, switching, sandbox, surveyor, step, self._spend)
+        self.rough = Descent(
+            lenient,
+            switching,
+            sandbox,
+            surveyor,
+            step,
+            self._spend,
+            lambda: self.work > SEARCH_OVERRUN * most,
+        )
         #: The result must hold both at a step of one minute and at the plant's own step.
-        self.exact = dataclasses.replace(self.rough, goal=goal, step=MINUTE)
+        self.exact = dataclasses.replace(
+            self.rough, goal=goal, step=MINUTE, spent=lambda: self.work > FINISH_OVERRUN * most
+        )
 
     @property
     def work(self) -> int:
@@ -178,7 +195,14 @@ class Search:
     def _relaxed(self, descent: Descent, start: Candidate) -> Candidate:
         """Find good runs with no limits on switching, then bring them within those limits."""
         most = self._affordable(start)
-        relaxed = descent.relax(start, most)
+        relaxed, limit = descent.relax(start, most), self.switching.max_starts
+        # Starts are taken away a few at a time, so that the other runs can make up for them.
+        starts = max(
+            (max(self.switching.starts(runs)) for runs in relaxed.schedule.runs), default=0
+        )
+        while limit and (starts := int(FEWER_STARTS * starts)) > limit:
+            easier = dataclasses.replace(descent, switching=self.switching.with_limit(starts))
+            relaxed = easier.descend(easier.repaired(relaxed.schedule), HOUR / 2, most=most // 4)
         return descent.descend(descent.repaired(relaxed.schedule), HOUR / 2, most=most)
 
     def _insist(self, best: Candidate) -> Candidate:

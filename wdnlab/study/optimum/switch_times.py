@@ -25,15 +25,14 @@ from wdnlab.control.baseline import setting_range
 from wdnlab.epanet.sandbox import Trial
 from wdnlab.network.units import HOUR, Array
 from wdnlab.study.optimum.goal import OVER_THE_CAP, SLIGHT, Goal
+from wdnlab.study.optimum.rates import Rates
 from wdnlab.study.optimum.schedule import Schedule, joined
-from wdnlab.study.optimum.segments import Rates, Segments
+from wdnlab.study.optimum.segments import Segments
 
 #: A speed may change by this much for each hour of the trust region.
 SPEED_PER_HOUR = 0.1
 #: A pump's cost grows with about the cube of its speed, so its curvature is about this.
 CURVATURE = 3.0
-#: Pressures are limited at this many junctions in each segment, those with the least to spare.
-TIGHTEST = 2
 
 
 class SwitchProgram(LinearProgram):
@@ -178,10 +177,8 @@ class SwitchProgram(LinearProgram):
         # A snapshot is at the middle of its segment. The trials know the lowest pressure in it.
         measured = np.min([segments.least(trial, trial.spare) for trial in self.trials], axis=0)
         spare = spare - spare.min(axis=1, keepdims=True) + measured[:, None]
-        tightest = np.argsort(spare, axis=1)[:, :TIGHTEST]
-        spare = np.take_along_axis(spare, tightest, axis=1)
-        row = np.arange(len(spare))[:, None], rates.spare.start + tightest
-        after = self._change(rates.by_level[row], rates.by_setting[row])
+        after = self._change(rates.by_level[:, rates.spare], rates.by_setting[:, rates.spare])
+        # Pressures that cannot fall to their limit within the trust region need no constraint.
         near = np.nonzero((spare < 3 + 10 * self.radius / HOUR) & (self.hours > 0)[:, None])
         step = self.goal.step_of(segments.time[1:])
         lacking = self.variable((step[-1] + 1,), low=0)
@@ -203,15 +200,14 @@ class SwitchProgram(LinearProgram):
         self.add_cost(self.longer * cost(rates.value))
         self.add_cost(self.mean_level * (cost(rates.by_level) * self.hours[:, None]))
         self.add_cost(self.own_setting * (cost(rates.by_setting) * self.hours[:, None]))
-        self.add_cost(self.shut * (cost(rates.by_shutting) + rates.by_shutting[:, rates.stalled]))
-
-        self.add_cost(self.shut * (goal.shut / goal.hour))
+        while_shut = (goal.stall * rates.by_shutting[:, rates.stalled] + goal.shut) / goal.hour
+        self.add_cost(self.shut * (cost(rates.by_shutting) + while_shut))
 
         # A segment that breaks a limit is charged by the hour, so that it shrinks or never begins.
         power = rates.value[:, rates.power].sum(axis=1)
         deficit = -rates.value[:, rates.spare].min(axis=1, initial=0.0) - SLIGHT
-        charge = rates.value[:, rates.stalled] + np.maximum(deficit, 0) * goal.pressure / goal.hour
-        charge += OVER_THE_CAP * (power > cap)
+        charge = goal.stall * rates.value[:, rates.stalled] + goal.pressure * np.maximum(deficit, 0)
+        charge = charge / goal.hour + OVER_THE_CAP * (power > cap)
         self.add_cost(self.longer * charge)
         self.require((self.longer + self.hours)[charge > 0] >= 0)
 

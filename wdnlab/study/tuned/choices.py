@@ -11,7 +11,7 @@ import numpy as np
 from wdnlab.control.baseline import LEAST_SPEED
 from wdnlab.control.protocol import Problem
 from wdnlab.network.elements import Tank
-from wdnlab.network.triggers import companions, read_thresholds
+from wdnlab.network.triggers import as_trigger, companions, read_thresholds
 from wdnlab.network.units import DAY, Array, Mask
 from wdnlab.study.tuned.rulebook import MINUTES_A_DAY, Band, PumpRules, Window
 
@@ -108,13 +108,43 @@ class Choices:
         }
         return np.array([at[axis] for axis in self.axes], dtype=float)
 
+    def like_the_file(self, lift: float) -> Array | None:
+        """The point of the file's own trigger levels; None if it has none for this pump.
+
+        Args:
+            lift: The share of the room above those levels by which the cheap hours' are higher.
+        """
+        trigger = as_trigger(self.problem.network, self.pump)
+        if not trigger or not self.tanks or trigger.tank != self.tanks[0].id:
+            return None
+        tank = self.tanks[0]
+        gap, safety, top = self._range(tank)
+        # Rules act a little later than controls do, so the pump starts a little earlier.
+        on = min(trigger.on_below + gap / 2, top - gap)
+        at = {
+            "tank": 0,
+            "cheap": 0.5,
+            "on": np.interp(on, [tank.min_level, safety, top - gap], [0, STANDBY, 1]),
+            "off": np.interp(trigger.off_above, [on + gap, top], [0, 1]),
+            "cheap on": lift,
+            "cheap off": lift,
+            "speed": 1,
+        }
+        return np.array([at[axis] for axis in self.axes], dtype=float)
+
+    def _range(self, tank: Tank) -> tuple[float, float, float]:
+        """The least gap between two levels, the safety level and the highest level, in metres."""
+        network = self.problem.network
+        least = 2 * 10**-DECIMALS * network.units.length.size
+        gap = max(LEAST_GAP * (tank.max_level - tank.min_level), least)
+        top = tank.max_level - gap
+        safety = self.problem.safety[network.tanks.index(tank)]
+        return gap, float(np.clip(safety, tank.min_level, top - gap)), top
+
     def _levels(self, tank: Tank, at: dict[str, float]) -> list[tuple[float, float]]:
         """The start and stop levels of the expensive hours and of the cheap ones."""
-        network = self.problem.network
-        unit = network.units.length.size
-        gap = max(LEAST_GAP * (tank.max_level - tank.min_level), 2 * 10**-DECIMALS * unit)
-        top = tank.max_level - gap
-        safety = np.clip(self.problem.safety[network.tanks.index(tank)], tank.min_level, top - gap)
+        unit = self.problem.network.units.length.size
+        gap, safety, top = self._range(tank)
 
         def between(low: float, high: float, axis: str) -> float:
             return low + at.get(axis, 0) * (high - low)

@@ -17,22 +17,31 @@ from wdnlab.epanet.sandbox import OPEN, Sandbox, Start, Trial
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.triggers import action_word
 from wdnlab.network.units import DAY, Array
-from wdnlab.study.optimum.segments import interacting
+from wdnlab.study.optimum.switches import interacting
 from wdnlab.study.tuned.choices import Choices
 from wdnlab.study.tuned.judge import Judge, Score
 from wdnlab.study.tuned.rulebook import PumpRules, as_sections, rule_texts
 
 #: The budget. Its unit is the work of solving one node once, and each solve adds a fixed amount.
 WORK, SOLVE_WORK = 20_000_000, 20
-#: A small network needs no more trials than this for each number that is tuned. A large one gets
-#: at least so many, whatever they cost.
-MOST_TRIALS, LEAST_TRIALS = 120, 1.5
+#: A small network needs no more trials than this for each number that is tuned. A large one gets at
+#: least so many, unless they would take more than this many times the budget.
+MOST_TRIALS, LEAST_TRIALS, MOST_OVERRUN = 120, 8, 3
 #: Each station is tuned this many times, because it draws on the tanks of the others.
 ROUNDS = 2
 #: A run of up to this many days is tuned on its whole length.
 WEEK = 7
-#: The first guesses: the share of a tank's room kept in expensive hours, and the speed.
-GUESSES = ((0.3, 1.0), (0.1, 0.85), (0.6, 1.0), (0.3, 0.75), (0.1, 1.0), (0.6, 0.85), (0.85, 0.93))
+#: The first guesses: the share of a tank's room kept in expensive hours, and the speed. Some build
+#: on the file's trigger levels, if it has any, and raise them in cheap hours by the third number.
+GUESSES = (
+    (0.3, 1.0, None),
+    (0.6, 1.0, 0.5),
+    (0.1, 0.85, None),
+    (0.85, 0.93, 0.1),
+    (0.3, 0.75, None),
+    (0.1, 1.0, None),
+    (0.6, 0.85, None),
+)
 #: The rest of a population is scattered about those, or about the last round's best, by this much.
 SCATTER = 0.15
 #: A trial is given up if a level or a pressure is this many metres too low. So is one that takes
@@ -76,18 +85,16 @@ class Tuning:
         self.best: Points = {}
         self.best_score = self.judge.files
         self.bests: list[Points] = []  #: each set of rules that was the best so far
-        self.savings: list[
-            tuple[int, float]
-        ] = []  #: the trial and the saving of those within limits
+        #: The number and the saving of each of those that kept the limits.
+        self.savings: list[tuple[int, float]] = []
 
     def planner(self) -> NewRules:
         """Tune the rules, and hand over the best that are no worse than the file's."""
         axes = sum(len(choices.axes) for choices in self.choices)
         each = max(len(self.files.hours), 1)
         affordable = WORK / (len(self.problem.network.nodes) + SOLVE_WORK) / each
-        self.budget = (
-            self.effort * each * np.clip(affordable, LEAST_TRIALS * axes, MOST_TRIALS * axes)
-        )
+        trials = np.clip(affordable, LEAST_TRIALS * axes, MOST_TRIALS * axes)
+        self.budget = self.effort * each * min(trials, MOST_OVERRUN * affordable)
         if axes and len(self.files.hours):
             self._tune()
 
@@ -119,6 +126,8 @@ class Tuning:
         turns = sorted(zip(weights, self.stations, strict=True), reverse=True) * ROUNDS
         latest: dict[int, Array] = {}
         for turn, (weight, station) in enumerate(turns):
+            if self.solves >= self.budget:
+                break
             share = weight / sum(weight for weight, _ in turns[turn:])
             latest |= self._evolve(
                 station, latest, self.solves + share * (self.budget - self.solves)
@@ -165,13 +174,18 @@ class Tuning:
                 )
         return as_points(min(tried, key=operator.itemgetter(0))[1])
 
-    def _guess(self, stations: list[list[int]], reserve: float, speed: float) -> Points:
+    def _guess(
+        self, stations: list[list[int]], reserve: float, speed: float, lift: float | None
+    ) -> Points:
         """A first guess, in which the pumps that the file uses most lead their stations."""
         points = {}
         for station in stations:
             order = sorted(station, key=lambda pump: -np.count_nonzero(self.choices[pump].speeds))
             for rank, pump in enumerate(order):
-                points[pump] = self.choices[pump].guess(reserve, speed, rank / len(station))
+                choices = self.choices[pump]
+                usual = choices.guess(reserve, speed, rank / len(station))
+                own = None if lift is None else choices.like_the_file(lift)
+                points[pump] = usual if own is None else own
         return points
 
     @contextlib.contextmanager

@@ -170,7 +170,10 @@ class Beam:
             places.append(Start(end, trial.level[-1], trial.links[-1]))
             missing = np.maximum(floor - trial.level[-1], 0) @ goal.metre
             lacking = max(-trial.spare.min() - SLIGHT, 0) * goal.pressure
-            penalty = max(penalty, missing + lacking + goal.stall * trial.stalled @ trial.hours)
+            rate = goal.stall * trial.stalled
+            if goal.shut:
+                rate = rate + goal.shut * goal.full(trial).sum(axis=1)
+            penalty = max(penalty, missing + lacking + rate @ trial.hours)
         peak = max(reached.peak, trial.power.sum(axis=1).max())
         return Reached(
             tuple(places), reached.cost + trial.costs.sum(), peak, reached.penalty + penalty

@@ -22,6 +22,8 @@ MOST_PROGRAMS, LEAST_RADIUS = 25, 10
 LEAST_GAIN = 1e-4
 #: It is given up if this many more steps, each as good as the last, would not catch its rival.
 HOPE = 4
+#: The offers of new runs and rests in one program, times the tanks, are at most about this many.
+MOST_OFFERS = 4000
 #: A snapshot's power may be this many times the peak of a trial, without being a new peak.
 SAME_PEAK = 1.03
 
@@ -161,6 +163,7 @@ class Descent:
         """
         schedule, random = now.schedule, self.surveyor.random
         edges, run_fraction = schedule.edges.astype(int), schedule.run_fraction()
+        share = min(share, MOST_OFFERS / (len(self.goal.final) + 1) / max(run_fraction.size, 1))
         offered = (random.random(run_fraction.shape) < share) & self.switching.available & free
         offered &= ((edges[1:] > span[0]) & (edges[:-1] < span[1]))[:, None]
         runs_through = schedule.running(edges[:-1] - 1.0) & schedule.running(edges[:-1] + 1.0)

@@ -21,6 +21,9 @@ TIGHTEST = 2
 #: The slopes in the levels take a snapshot for each tank. Where the tanks times the nodes are more
 #: than this, one set of them serves for this many seconds, whichever pumps run.
 LARGE, LARGE_PERIOD = 10_000, 12 * HOUR
+#: A tank's effect on another is left out if a metre in it moves the other by less than this many
+#: metres in a segment, times the number of tanks. A sparse program is solved much sooner.
+WEAK = 1e-4
 #: Slopes are kept for use again, up to this many numbers in all.
 MOST_KEPT = 10_000_000
 #: A tank within the first of these many metres of its top may have been shut for the last step, in
@@ -125,6 +128,8 @@ class Surveyor:
         value[:, :tanks] *= to_rise
         for slopes in (by_level, by_setting, by_shutting):
             slopes[:, :tanks] *= to_rise[:, :, None]
+        weak = np.abs(by_level[:, :tanks]) * hours[:, :, None] < WEAK * tanks
+        by_level[:, :tanks][weak & ~np.eye(tanks, dtype=bool)] = 0
         value, by_level, by_setting, by_shutting = map(
             np.nan_to_num, (value, by_level, by_setting, by_shutting)
         )

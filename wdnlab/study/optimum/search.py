@@ -58,6 +58,11 @@ SHUT_CHARGE = 2.0
 SEED = 0
 
 
+def _program_work(variables: int) -> int:
+    """The work of a linear program. Past a few thousand variables it grows with their square."""
+    return PROGRAM_WORK + VARIABLE_WORK * variables * (1 + variables // 2000)
+
+
 class Search:
     """One search, with its budget and its seeded random numbers.
 
@@ -145,6 +150,7 @@ class Search:
         """Make a schedule keep its limits exactly, at a step of one minute and at the plant's."""
         found = self._made_exact(self.goal, schedule)
         missed = any(map(self.goal.missed, found.trials))
+        missed &= not self.rough.spent()
         if missed and self.goal.full(found.trials[0]).any() and not self.switching.whole_steps:
             # The two steps differ most where a tank is full, so try to keep the tanks from filling.
             shut = SHUT_CHARGE * self.goal.hour
@@ -175,7 +181,7 @@ class Search:
         return min(found, key=self.rank)
 
     def _spend(self, variables: int) -> None:
-        self._other_work += variables and PROGRAM_WORK + VARIABLE_WORK * variables
+        self._other_work += variables and _program_work(variables)
         self.report(min(self.work / self.budget, 1.0))
 
     def _affordable(self, candidate: Candidate) -> int:
@@ -184,7 +190,7 @@ class Search:
         segments = len(schedule.edges) + 2 * sum(map(len, schedule.runs))
         solves = sum(len(trial.hours) for trial in candidate.trials) + 3 * segments
         work = solves * (len(network.nodes) + SOLVE_WORK)
-        work += 3 * segments * (len(network.tanks) + 1) * VARIABLE_WORK
+        work += _program_work(2 * segments * (len(network.tanks) + 1))
         return int(np.clip(self.budget / 4 / work, 4, MOST_PROGRAMS))
 
     def _keep(self, candidate: Candidate) -> Candidate:
@@ -210,7 +216,7 @@ class Search:
 
         First start again with every pump on, and then raise the charges for missing it.
         """
-        if self.goal.missed(best.trials[0], SLACK[1]):
+        if self._falls_short(best):
             schedule, steps = (
                 best.schedule,
                 list(itertools.pairwise(best.schedule.edges.astype(int).tolist())),
@@ -221,7 +227,7 @@ class Search:
             self._keep(flat_out)
             best = self._keep(self._relaxed(self.rough, flat_out))
         for _ in range(2):
-            if self.goal.missed(best.trials[0], SLACK[1]):
+            if self._falls_short(best):
                 self.rough = dataclasses.replace(self.rough, goal=self.rough.goal.stricter())
                 self.goal = self.goal.stricter()
                 self.exact = dataclasses.replace(self.exact, goal=self.goal)
@@ -229,6 +235,9 @@ class Search:
                 self._keep(self.rough.descend(best, most=self._affordable(best)))
                 best = self._keep(self._relaxed(self.rough, best))
         return best
+
+    def _falls_short(self, best: Candidate) -> bool:
+        return bool(self.goal.missed(best.trials[0], SLACK[1])) and not self.rough.spent()
 
     def _lower_the_peak(self, best: Candidate) -> Candidate:
         """Try caps on the power. A descent alone cannot see what a whole pump less would save."""

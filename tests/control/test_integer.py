@@ -197,7 +197,7 @@ def test_a_hard_search_ends_at_the_limit_on_nodes_and_not_by_the_clock():
 
 
 def test_the_time_limit_yields_the_best_plan_so_far_and_says_so(monkeypatch):
-    monkeypatch.setattr(milp, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 1000))
+    monkeypatch.setattr(milp, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 10_000))
     run, _ = replayed(wdnlab.load("richmond").replace(hours=1), **HARD)
     assert not run.decisions[0].plan.converged
     assert "time limit" in run.decisions[0].plan.warning

@@ -86,14 +86,17 @@ class _Request:
     def within_limits(self, schedule: Schedule, needed: Mask | bool = False) -> Schedule:
         """The nearest step that keeps the limits on switching, if the ``later`` slots follow it.
 
-        The pumps that are ``needed`` are rounded towards more pumping.
+        The pumps that are ``needed`` are rounded towards more pumping. So are those that are to run
+        for the whole of the next slot, since a rest that reached into it could cost pressure there.
         """
         on_at_the_end = on_at(schedule.run_fraction, schedule.late)[0]
         later_late = align(self.later, on_at_the_end, np.ones(self.later.shape, dtype=bool))
+        runs_next = np.zeros((1 + len(self.later), self.later.shape[1]), dtype=bool)
+        runs_next[1:2] = self.later[:1] >= 1
         run_fraction, late = self.limits.enforce(
             np.vstack([schedule.run_fraction, self.later]),
             np.vstack([schedule.late, later_late]),
-            needed,
+            needed | runs_next,
         )
         # A run that is rounded away keeps its place in the step, in case it comes back.
         late = np.where(run_fraction[:1] % 1 > 0, late[:1], schedule.late)
@@ -273,7 +276,7 @@ class Scheduler:
             run_fraction, setting = snap(schedule.run_fraction + longer), schedule.setting.copy()
             speeds = setting[0, variable] + faster
             setting[0, variable] = np.minimum(speeds, problem.full_speed[variable])
-            needed = short | (_rise_by_pump(linear)[:, low_tanks] > 0).any(axis=1)
+            needed = np.asarray(short | (_rise_by_pump(linear)[:, low_tanks] > 0).any(axis=1))
             moved = request.within_limits(Schedule(run_fraction, schedule.late, setting), needed)
             # A change of speed moves the flow about ten times as much as one of run fraction.
             moves = np.append(moved.run_fraction - schedule.run_fraction, 10 * faster)

@@ -12,9 +12,9 @@ from wdnlab.control.protocol import Plan, setting
 
 
 def time_limit_setting() -> float:
-    """The ``time_limit`` field. The default is far more than the built-in cases need."""
+    """The ``time_limit`` field. The default leaves room for a large network on a slow computer."""
     text = "A last resort: the most seconds that the solver may spend on one step"
-    return setting(300.0, text, 0.01, 3600, log=True, advanced=True)
+    return setting(1800.0, text, 0.01, 3600, log=True, advanced=True)
 
 
 def out_of_time(plan: Plan) -> Plan:

@@ -131,7 +131,7 @@ class Mixer:
         typical = np.median(movement, axis=0)
         unforeseen = problem.scenario.demand_error * movement.max(axis=0)
         self._margins = np.array([np.minimum(typical, ABOVE_TRIGGER) + unforeseen, -typical])
-        self._holds_no_water = usual.holds_no_water(problem, predictor)
+        self.holds_no_water = usual.holds_no_water(problem, predictor)
 
     def as_rules(self, edges: Array) -> Mixture:
         """What the rules did, as the plan from which the first window starts."""
@@ -232,7 +232,7 @@ class Mixer:
         base = predictor.slot_conditions(window, point, mostly, option.ruled)
         # A tank that even the rules leave empty is shut where the plan has it empty, as in EPANET.
         is_empty = np.minimum(levels[:-1], levels[1:]) <= storage.bottom + 2 * CLEARANCE
-        base.empty[:] = (is_empty & predictor.stands_empty | self._holds_no_water).T
+        base.empty[:] = (is_empty & predictor.stands_empty | self.holds_no_water).T
         table = combinations.tabulate(base, setting)
         self.problem.report(None)
 

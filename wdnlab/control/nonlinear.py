@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wdnlab.control import usual
 from wdnlab.control.mixture import Mixture
 from wdnlab.control.mixture_search import IGNORED, heeded
 from wdnlab.control.objective import CLEARANCE
@@ -76,6 +77,7 @@ class NonlinearPlanner:
         scheduler, hours = Scheduler(self.problem), self.problem.step / HOUR
         predictor, storage = scheduler.predictor, scheduler.predictor.storage
         w = weigh(self.settings, self.problem, predictor, state, self.settings.start_weight)
+        w = usual.without_their_water(w, scheduler.holds_no_water)
 
         def objective(slot: Terms) -> Any:
             tanks = w.safety * (slot.below + slot.below**2) + w.hard * (slot.dry + slot.dry**2)

@@ -130,7 +130,7 @@ class Scheduler:
         self.rated = rated[problem.driven]
         self.unit = float(self.rated.max(initial=0.005))
         # A step in which the pumps were to rest has no bill of its own to measure a cost against.
-        self._holds_no_water = usual.holds_no_water(problem, self.predictor)
+        self.holds_no_water = usual.holds_no_water(problem, self.predictor)
         self._usual_bill = usual.hourly_bill(problem.history) * problem.step / HOUR
 
     def follow(
@@ -184,7 +184,7 @@ class Scheduler:
         both = np.vstack([now, later[:1]])
         joined = align(both, limits.running, np.ones(both.shape, bool))[:1]
 
-        floor = np.where(self._holds_no_water, -np.inf, floor)
+        floor = np.where(self.holds_no_water, -np.inf, floor)
         request = _Request(flows, settings, floor, later, ceiling, limits)
         best = self._fit(window, Schedule(now[None], joined, settings[None]), request, False)
         bill = max(abs(best.cost), self._usual_bill)

@@ -6,8 +6,11 @@ million times too large. A plain maximum or mean would set a scale that spoils e
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Problem
 from wdnlab.epanet.record import Record
 from wdnlab.hydraulics.predictor import Predictor
@@ -40,3 +43,9 @@ def holds_no_water(problem: Problem, predictor: Predictor) -> Mask:
     fall = -np.diff(history.level, axis=0) / np.maximum(np.diff(history.time), 1)[:, None]
     drains = fall.max(axis=0, initial=0) * problem.step > storage.top - storage.bottom
     return np.asarray(drains & predictor.stands_empty & (problem.safety <= storage.bottom + 0.01))
+
+
+def without_their_water(objective: Objective, tanks: Mask) -> Objective:
+    """The same objective, with no value on the water that is left in some tanks."""
+    water_value, surplus_value = objective.water_value * ~tanks, objective.surplus_value * ~tanks
+    return replace(objective, water_value=water_value, surplus_value=surplus_value)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from wdnlab.control import baseline
+from wdnlab.control import baseline, usual
 from wdnlab.control.csp import pareto
 from wdnlab.control.csp.bounds import Bounds, Tightening
 from wdnlab.control.csp.flows import find_combinations, identify
@@ -110,7 +110,8 @@ class CSPPlanner:
         settings, problem = self.settings, self.problem
         window = Window(problem.network, state, forecast.edges)
         if self.objective is None:
-            self.objective = weigh(settings, problem, self.predictor, state, settings.start_weight)
+            objective = weigh(settings, problem, self.predictor, state, settings.start_weight)
+            self.objective = usual.without_their_water(objective, self.mixer.holds_no_water)
 
         bounds = self.tightening.bounds(window.edges) if settings.tighten else None
         result = self._optimise(window, self.objective, bounds)

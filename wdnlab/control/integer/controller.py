@@ -116,7 +116,8 @@ class IntegerPlanner:
         settings, problem, edges = self.settings, self.problem, forecast.edges
         if self.objective is None:
             weight = settings.switch_weight
-            self.objective = weigh(Weighted(), problem, self.predictor, state, weight)
+            objective = weigh(Weighted(), problem, self.predictor, state, weight)
+            self.objective = usual.without_their_water(objective, self.holds_no_water)
         if settings.daily_cycle:
             midnight = (state.time // DAY + 1) * DAY
             edges = np.arange(state.time, midnight + 1.0, problem.step)

@@ -23,12 +23,12 @@ from wdnlab.study.tuned.judge import Judge, Score
 from wdnlab.study.tuned.rulebook import PumpRules, as_sections, rule_texts
 
 #: The budget. Its unit is the work of solving one node once, and each solve adds a fixed amount.
-WORK, SOLVE_WORK = 20_000_000, 20
+WORK, SOLVE_WORK = 28_000_000, 20
 #: A small network needs no more trials than this for each number that is tuned. A large one gets at
 #: least so many, unless they would take more than this many times the budget.
-MOST_TRIALS, LEAST_TRIALS, MOST_OVERRUN = 120, 8, 3
+MOST_TRIALS, LEAST_TRIALS, MOST_OVERRUN = 120, 8, 2
 #: Each station is tuned this many times, because it draws on the tanks of the others.
-ROUNDS = 2
+ROUNDS = 3
 #: A run of up to this many days is tuned on its whole length.
 WEEK = 7
 #: The first guesses: the share of a tank's room kept in expensive hours, and the speed. Some build
@@ -42,8 +42,9 @@ GUESSES = (
     (0.1, 1.0, None),
     (0.6, 0.85, None),
 )
-#: The rest of a population is scattered about those, or about the last round's best, by this much.
-SCATTER = 0.15
+#: A population has this many of the best points so far. The rest are scattered about the very best,
+#: by this much.
+LEADERS, SCATTER = 3, 0.2
 #: A trial is given up if a level or a pressure is this many metres too low. So is one that takes
 #: this many times the steps of the file's rules, because its pumps switch all the time.
 HOPELESS, TOO_MANY_STEPS = 0.25, 6
@@ -110,69 +111,68 @@ class Tuning:
 
     def _tune(self) -> None:
         if len(self.stations) > 1:  # stations often gain only if they all change together
-            guesses = [self._guess(self.stations, *guess) for guess in GUESSES[:3]]
+            guesses = [self._guess(self.stations, *guess) for guess in GUESSES]
             with self._trying(guesses[0]) as merit:
                 for guess in guesses:
-                    merit(guess)
+                    if self.solves < self.budget:
+                        merit(guess)
         # A station's share of the budget grows with its choices and with what its pumps cost.
-        costs = (self.files.power * np.abs(self.files.price)).T[
-            self.problem.driven
-        ] @ self.files.hours
+        spent = self.files.hours @ (self.files.power * np.abs(self.files.price))
+        shares = spent[self.problem.driven] / (spent.sum() or 1)
         weights = [
-            sum(len(self.choices[pump].axes) for pump in station)
-            * math.sqrt(0.05 + costs[station].sum() / (costs.sum() or 1))
+            math.sqrt(
+                sum(len(self.choices[pump].axes) for pump in station)
+                * (0.05 + shares[station].sum())
+            )
             for station in self.stations
         ]
-        turns = sorted(zip(weights, self.stations, strict=True), reverse=True) * ROUNDS
+        # Small stations go first. They draw on the large ones, whose rules must then suit theirs.
+        turns = sorted(zip(weights, self.stations, strict=True)) * ROUNDS
         latest: dict[int, Array] = {}
         for turn, (weight, station) in enumerate(turns):
-            if self.solves >= self.budget:
-                break
-            share = weight / sum(weight for weight, _ in turns[turn:])
-            latest |= self._evolve(
-                station, latest, self.solves + share * (self.budget - self.solves)
-            )
+            if (left := self.budget - self.solves) > 0:
+                share = weight / sum(weight for weight, _ in turns[turn:])
+                latest |= self._evolve(station, latest, self.solves + share * left)
 
     def _evolve(self, station: list[int], latest: Points, until: float) -> Points:
-        """Tune one station, with the others as they are, until so many solves have been made."""
+        """Tune one station, with the others as they are, until so many solves have been made.
+
+        ``latest`` has each station's best point of the last round, even if the file's rules beat it.
+        """
         ends = np.cumsum([len(self.choices[pump].axes) for pump in station])
         others = dict(self.best)
 
-        def as_points(x: Array) -> Points:
+        def as_points(x: tuple[float, ...]) -> Points:
             return dict(zip(station, np.split(np.array(x), ends[:-1]), strict=True))
 
-        # The best rules so far lead the population, and the guesses follow.
-        known = [points for points in (self.best, latest) if station[0] in points]
-        guesses = [self._guess([station], *guess) for guess in GUESSES]
-        firsts = [np.concatenate([points[pump] for pump in station]) for points in known + guesses]
-        trials = (until - self.solves) / len(self.files.hours)
-        population = np.array(firsts)[
-            np.arange(int(np.clip(trials / 10, 6, 3 * ends[-1] + 3))) % len(firsts)
-        ]
-        if station[0] in latest:
-            population[2:-2] = population[0]
-        scattered = np.arange(len(population)) >= (2 if station[0] in latest else len(firsts))
-        population += SCATTER * self.random.normal(size=population.shape) * scattered[:, None]
-
-        tried = [(math.inf, population[0])]
-        with self._trying({**others, **as_points(population[0])}) as merit:
+        # The guesses are tried in every round, since the other stations have changed meanwhile.
+        starts = [points for points in (self.best, latest) if station[0] in points]
+        starts += [self._guess([station], *guess) for guess in GUESSES]
+        # The population is small enough for about ten generations.
+        size = max(min(int((until - self.solves) / len(self.files.hours) / 10), 3 * ends[-1]), 6)
+        tried: dict[tuple[float, ...], float] = {}
+        with self._trying({**others, **starts[0]}) as merit, contextlib.suppress(_Spent):
 
             def objective(x: Array) -> float:
-                if self.solves >= until:
+                if tried and self.solves >= until:
                     raise _Spent
-                tried.append((merit({**others, **as_points(x)}), np.array(x)))
-                return tried[-1][0]
+                if (point := tuple(x.round(9).tolist())) not in tried:
+                    tried[point] = merit({**others, **as_points(point)})
+                return tried[point]
 
-            with contextlib.suppress(_Spent):
-                differential_evolution(
-                    objective,
-                    Bounds(np.zeros(ends[-1]), np.ones(ends[-1])),
-                    init=np.clip(population, 0, 1),
-                    tol=1e-4,
-                    polish=False,  # the score moves in jumps, so it has no useful slope
-                    rng=self.random,
-                )
-        return as_points(min(tried, key=operator.itemgetter(0))[1])
+            for points in starts:
+                objective(np.concatenate([points[pump] for pump in station]))
+            leaders = np.array(sorted(tried, key=tried.__getitem__)[:LEADERS])
+            scatter = SCATTER * self.random.normal(size=(size - len(leaders), ends[-1]))
+            differential_evolution(
+                objective,
+                Bounds(np.zeros(ends[-1]), np.ones(ends[-1])),
+                init=np.clip(np.vstack([leaders, leaders[0] + scatter]), 0, 1),
+                tol=1e-4,
+                polish=False,  # the score moves in jumps, so it has no useful slope
+                rng=self.random,
+            )
+        return as_points(min(tried, key=tried.__getitem__))
 
     def _guess(
         self, stations: list[list[int]], reserve: float, speed: float, lift: float | None

@@ -37,9 +37,6 @@ class ReducedIterate(Iterate):
     needed: Mask  #: (slots, pumps): whether a tank that the pump fills is low
     #: (slots, pumps): how far the operator's limits moved each run fraction from the GP's answer.
     push: Array
-    #: (slots + 1, tanks): its levels less those at which its hydraulics were solved, in metres.
-    level_error: Array
-    overshot: Mask | bool  #: where that error has the opposite sign to the evaluation's before it
 
     @property
     def penalty(self) -> float:

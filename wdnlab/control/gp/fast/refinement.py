@@ -31,12 +31,14 @@ from wdnlab.network.units import Array
 #: A schedule whose levels are nearly known needs no more evaluations than this for them to settle.
 EVALUATIONS = 5
 
-# The next three are shares of the rules' bill for the window.
+# The next four are shares of the rules' bill for the window.
 #: Exploring goes on while a GP gains this much.
 WORTH_EXPLORING = 0.005
 #: It also goes on while the penalty is this large. The step has then often changed when a ruled
 #: valve switches, and the plans beyond such a change may be the better ones.
 FAR_OUT = 0.3
+#: A step that promises this much worse than the best so far has gone astray.
+ASTRAY = 2.0
 #: Polishing ends when a step changes the objective by less than this.
 NO_GAIN = 0.001
 
@@ -106,8 +108,10 @@ class Refinement:
             far_out = mendable(new) > FAR_OUT * hours or self._is_over_the_cap(new)
             if last.promise - new.promise < WORTH_EXPLORING * hours and not far_out:
                 break
-            self._proximal_factor = self._proximal_factor * GROWTH
-            last = new
+            if new.promise > self.best.promise + ASTRAY * hours:  # go back, and be more careful
+                self._proximal_factor = self._proximal_factor * POLISHING_FACTOR
+            else:
+                self._proximal_factor, last = self._proximal_factor * GROWTH, new
         if self.best is not new:  # what held back the later iterates need not hold this one back
             self._pushed = 0.0
         return False

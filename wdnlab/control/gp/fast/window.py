@@ -132,15 +132,8 @@ class ReducedWindow:
         return self._evaluate(self._runnable(start, needed), start, needed, runs)
 
     def evaluate_again(self, last: ReducedIterate, runs: Runs = "none") -> ReducedIterate:
-        """Evaluate an iterate's schedule at its own levels, which brings them nearer the truth.
-
-        The flow between two close tanks goes as the root of their difference. Its tangent then
-        overshoots, and the levels swing to and fro. Where they do, only half the step is taken.
-        """
-        start, path = self.warm_start(last), last.linear.path
-        back = Trajectory(self.window.edges, last.level_error * last.overshot / 2).at(path.time)
-        new = self.evaluate(replace(start, levels=replace(path, levels=path.levels - back)), runs)
-        return replace(new, overshot=new.level_error * last.level_error < 0)
+        """Evaluate an iterate's schedule at its own levels, which brings them nearer the truth."""
+        return self.evaluate(self.warm_start(last), runs)
 
     def _evaluate(
         self, schedule: Schedule, start: WarmStart, needed: Mask, runs: Runs
@@ -150,8 +143,8 @@ class ReducedWindow:
         linear = predictor.linearise(
             self.window, schedule, start.levels, start.ruled, run_fractions=wanted
         )
-        level_error = linear.levels[linear.steps.first] - start.levels.at(edges)
-        level_error[[0, -1]] = 0  # the first is measured, and no snapshot is solved at the last
+        # The last level is only a result: no snapshot is solved at it.
+        level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
         promise, shortage, waste = self._judge(linear)
         return ReducedIterate(
             schedule=schedule,
@@ -169,8 +162,6 @@ class ReducedWindow:
             shortage=shortage,
             needed=needed,
             push=np.zeros(needed.shape),
-            level_error=level_error,
-            overshot=False,
         )
 
     def _judge(self, linear: Linear) -> tuple[float, float, float]:

@@ -79,7 +79,7 @@ class Predictor:
 
         self._timetable: tuple[Window, Switching] | None = None
         self._solver = StepSolver(self.outputs, self.switched)
-        self._coarse = CoarseModel(len(network.links), pumps, self.layout.margins.start + AT_RISK)
+        self.coarse = CoarseModel(len(network.links), pumps, self.layout.margins.start + AT_RISK)
         self._differences = OnOffDifferences(model, self.switched, self.stations)
 
     def linearise(
@@ -110,11 +110,11 @@ class Predictor:
         wanted[:, ruled_links] = not self.book.by_clock
 
         # In coarse slots the pumps are solved as on or off, and the difference is added later.
-        coarse = self._coarse.slots(window)
+        coarse = self.coarse.slots(window)
         if is_coarse := coarse.any():
             rounded = np.where(coarse[:, None], run_fraction.round(), run_fraction)
             wanted[:, pumps] |= rounded != run_fraction
-            wanted[:, pumps] &= ~self._coarse.known(window)
+            wanted[:, pumps] &= ~self.coarse.known(window)
             solved_for = dataclasses.replace(schedule, run_fraction=rounded)
             frame = dataclasses.replace(
                 self.frame(window, solved_for, near, ruled), schedule=schedule
@@ -130,7 +130,7 @@ class Predictor:
         linear.by_run_fraction[:] = by_share[:, :, pumps]
         if is_coarse:
             steps, found = frame.steps, linear.per_slot(linear.by_run_fraction)
-            effects = self._coarse.effects(window, found, wanted[:, pumps])
+            effects = self.coarse.effects(window, found, wanted[:, pumps])
             linear.by_run_fraction[coarse[steps.slot]] = 0
             linear.by_run_fraction[steps.first[:-1][coarse]] = effects
             left_over = (run_fraction - rounded)[steps.slot, :, None]

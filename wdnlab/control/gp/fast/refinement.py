@@ -44,7 +44,7 @@ NO_GAIN = 0.001
 
 #: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
 EXPLORING_SHARE = 0.4
-#: Polishing is for mending and not for searching, so its proximal weights are this much greater.
+#: Polishing is for mending and not for searching, so run fractions are held this much more firmly.
 POLISHING_FACTOR = 5.0
 #: After a step that did not help, the next may be at most this share of its length. The second
 #: share is for a step that an operating limit spoilt, which says less about the tangents.
@@ -76,7 +76,7 @@ class Refinement:
         # The iterates in the record. Their models are large, so they are not kept alive here.
         self._noted: list[weakref.ref[ReducedIterate]] = []
         self.explored = False
-        self._proximal_factor: Array | float = 1.0
+        self._proximal_factor = np.ones(start.solution.change.shape)  # (slots, controls)
         self._last_change: Array | float = 0.0
         self._pushed: Array | float = 0.0
 
@@ -109,9 +109,10 @@ class Refinement:
             if last.promise - new.promise < WORTH_EXPLORING * hours and not far_out:
                 break
             if new.promise > self.best.promise + ASTRAY * hours:  # go back, and be more careful
-                self._proximal_factor = self._proximal_factor * POLISHING_FACTOR
+                self._proximal_factor *= POLISHING_FACTOR
             else:
-                self._proximal_factor, last = self._proximal_factor * GROWTH, new
+                self._proximal_factor *= GROWTH
+                last = new
         if self.best is not new:  # what held back the later iterates need not hold this one back
             self._pushed = 0.0
         return False
@@ -119,7 +120,7 @@ class Refinement:
     def _polish(self) -> bool:
         """Keep each step that lowers the true objective. Returns whether they have converged."""
         negligible, radius = NO_GAIN * self.window.hours, 1.0
-        self._proximal_factor = self._proximal_factor * POLISHING_FACTOR
+        self._proximal_factor[:, : self.window.pumps] *= POLISHING_FACTOR
         while self._solved < self.iterations:
             last = self.best
             tried = self._step(last, "ends", radius)
@@ -144,7 +145,7 @@ class Refinement:
         self._pushed = np.where(np.abs(new.push) > SHORTEST, new.push, self._pushed)
         change = np.where(np.abs(new.change) > NO_CHANGE, new.change, 0)
         turned_back = change * self._last_change < 0
-        self._proximal_factor = self._proximal_factor * np.where(turned_back, ON_TURNING_BACK, 1)
+        self._proximal_factor *= np.where(turned_back, ON_TURNING_BACK, 1)
         self._last_change = np.where(change != 0, change, self._last_change)
         return new
 

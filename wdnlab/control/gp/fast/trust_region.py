@@ -46,7 +46,7 @@ SPILL_WEIGHT = 0.1
 #: A run fraction moves only if that gains at least this share of the pump's running cost. Without
 #: it, pumping would shift to and fro between hours of the same price for gains that are not real.
 #: The share grows with the proximal weights, but never so far that a broken limit stays broken.
-LEAST_GAIN, MOST_GAIN = 0.02, 2.0
+LEAST_GAIN, MOST_GAIN = 0.01, 2.0
 #: No proximal weight can hold the iterates against a limit that cannot be kept. Once it has grown
 #: by this factor, the bounds therefore close in as well.
 CLOSING = 3000.0

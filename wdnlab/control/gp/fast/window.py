@@ -34,6 +34,9 @@ MENDING = 0.01
 #: allowed in the first slot, which is within its clearance; how many more in each slot after it,
 #: which later windows can still correct; and the most.
 TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
+#: On a large network the far slots are predicted coarsely, and are right only to about this many
+#: metres. So much error there is not counted in the residual, and the tolerance may grow to it.
+COARSE_ERROR = 0.3
 #: The last window's plan knows nothing of this window's last slot. If that is so many slots away,
 #: its broken limits are charged only for mending, and at most this share of an hour's bill.
 FAR_AWAY, LAST_SLOT = 6, 0.2
@@ -68,7 +71,9 @@ class ReducedWindow:
         self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
         tolerance = TOLERANCE + MORE_TOLERANCE * np.arange(window.slots)
-        self._tolerances = np.array([0 * tolerance, np.minimum(tolerance, MOST_TOLERANCE)])
+        self._coarse_error = COARSE_ERROR * predictor.coarse.slots(window)
+        most = np.maximum(self._coarse_error, MOST_TOLERANCE)
+        self._tolerances = np.array([0 * tolerance, np.minimum(tolerance, most)])
         must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
         self._open_ended = window.slots > FAR_AWAY and not must_refill
 
@@ -145,6 +150,7 @@ class ReducedWindow:
         )
         # The last level is only a result: no snapshot is solved at it.
         level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
+        level_error = np.abs(level_error) - self._coarse_error[1:, None]
         promise, shortage, waste = self._judge(linear)
         return ReducedIterate(
             schedule=schedule,
@@ -155,7 +161,7 @@ class ReducedWindow:
             violations=Violations.of(self.problem, linear),
             change=np.zeros((self.window.slots, self.pumps + len(predictor.adjustable))),
             step=0.0,
-            residual=float(max(np.abs(level_error).max(initial=0), linear.law_error.max())),
+            residual=float(max(level_error.max(initial=0), linear.law_error.max())),
             solved=False,
             linear=linear,
             promise=promise,

@@ -1,9 +1,10 @@
 """GP-MPC against the rules on every distinct network with a pump that wntr and epyt ship.
 
-Prints each saving with the checks that it fails. The runs are kept in FOLDER, so a second call
-only judges them again; delete a study there to have it run afresh.
+Prints each saving, how well the limits were kept, and the checks that it fails.
+The runs are kept in FOLDER, so a second call only judges them again. Delete a study there to have
+it run afresh.
 
-Usage: python benchmarks/verdicts.py FOLDER [--words]
+Usage: python benchmarks/verdicts.py FOLDER [--words] [--without NAME...]
 """
 
 from __future__ import annotations
@@ -20,8 +21,6 @@ import wdnlab
 from wdnlab.study.caveats import judge
 
 HOURS = 24
-#: Past so many nodes the controller looks only so many steps ahead, to save time.
-HORIZONS = {0: 24, 1200: 12, 3000: 6}
 
 
 def distinct() -> Iterator[tuple[str, wdnlab.Scenario]]:
@@ -41,8 +40,7 @@ def distinct() -> Iterator[tuple[str, wdnlab.Scenario]]:
 
 def both_runs(scenario: wdnlab.Scenario) -> list[wdnlab.Run]:
     """The rules' run and GP-MPC's, without the solver's traces."""
-    horizon = min(h for nodes, h in HORIZONS.items() if len(scenario.network.nodes) > nodes)
-    run = wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=horizon))
+    run = wdnlab.simulate(scenario, wdnlab.GPMPC())
     decisions = [
         dataclasses.replace(each, plan=dataclasses.replace(each.plan, trace=None))
         for each in run.decisions
@@ -57,19 +55,34 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the runs are kept")
     parser.add_argument("--words", action="store_true", help="print the caveats in full")
+    parser.add_argument("--without", nargs="*", default=[], help="networks to leave out")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    common.heading("Network", "Nodes", "Saving, %", "Caveats")
+    common.heading(
+        "Network",
+        "Nodes",
+        "Saving, %",
+        "Steps unconverged or handed back",
+        "Below safety, m",
+        "Pressure lacking, m",
+        "Caveats",
+    )
     for name, scenario in distinct():
+        if name in arguments.without:
+            continue
         if not (path := arguments.folder / f"{name}.wdnlab").exists():
             wdnlab.save_study(path, both_runs(scenario))
         rules, run = wdnlab.open_study(path).runs
         verdict, saved = judge(rules, run), wdnlab.saving(rules, run)
         figure = "none" if saved is None else f"{100 * saved:z.1f}"
+        card = wdnlab.scorecard(run)
         common.row(
             name,
             f"{len(scenario.network.nodes):,}",
             f"meaningless ({figure})" if verdict.meaningless else figure,
+            card["unconverged_steps"] + card["fallback_steps"],
+            f"{card['safety_shortfall_m']:.2f}",
+            f"{card['pressure_shortfall_m']:.2f}",
             "<br>".join(verdict.caveats) if arguments.words else ", ".join(verdict.found),
         )
 

@@ -50,7 +50,7 @@ class Affine:
 
     def __add__(self, other: Affine | ArrayLike) -> Affine:
         if not isinstance(other, Affine):
-            return self._with(np.asarray(self.constant + other))
+            return self._with(np.add(self.constant, other))
         constant = self.constant + other.constant
         left, right = self._with(constant), other._with(constant)
         weights = np.concatenate((left.weights, right.weights), -1)
@@ -69,7 +69,7 @@ class Affine:
     def __sub__(self, other: Affine | ArrayLike) -> Affine:
         if isinstance(other, Affine):
             return self + -other
-        return self._with(np.asarray(self.constant - other))
+        return self._with(np.subtract(self.constant, other))
 
     def __rsub__(self, other: ArrayLike) -> Affine:
         return -self + other
@@ -96,8 +96,8 @@ class Affine:
         """Sums along the first axis: row g of the result adds the rows whose ``group`` is g."""
         width = math.prod(self.shape[1:])
         target = (width * group[:, None] + np.arange(width)).ravel()
-        constant = np.zeros((groups, *self.shape[1:]))
-        constant.flat = np.bincount(target, self.constant.ravel(), constant.size)
+        sums = np.bincount(target, self.constant.ravel(), groups * width)
+        constant = np.asarray(sums, dtype=float).reshape(groups, *self.shape[1:])
         entry, column, weight = self.triplets()
         row = target[entry]
         order = row.argsort(kind="stable")

@@ -90,6 +90,7 @@ class Predictor:
         ruled: Switching | None,
         *,
         run_fractions: Mask | bool,
+        follow: bool = True,
     ) -> Linear:
         """Solve the true hydraulics of each hydraulic step, and take their tangents.
 
@@ -100,6 +101,7 @@ class Predictor:
             ruled: The last estimate of what the file's rules will do, if there is one.
             run_fractions: Which derivatives in the pumps' run fractions to find: all, none, or
                 those that a (slots, pumps) mask marks.
+            follow: If False, the ruled links do what ``ruled`` says, whatever the levels.
         """
         if ruled is None or self.book.by_clock:
             ruled = self.expect_rules(window, schedule, near)
@@ -135,7 +137,7 @@ class Predictor:
             linear.by_run_fraction[steps.first[:-1][coarse]] = effects
             left_over = (run_fraction - rounded)[steps.slot, :, None]
             linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
-        if self.book.by_clock:
+        if self.book.by_clock or not follow:
             return linear
         # A switch that moves changes the levels, and with them the later switches.
         for _ in range(RULE_PASSES):

@@ -255,6 +255,21 @@ class RuleFollower:
         pairs = zip(self.pumps, speeds.tolist(), strict=True)
         return {pump: Action(pump, speed > 0, speed) for pump, speed in pairs}
 
+    def acting(self, ruled: Switching) -> Mask:
+        """(ruled links,): those that a tank's level switches at some time in a window."""
+        by_level = {threshold.action.link for threshold in self.thresholds}
+        switches = (ruled.open != ruled.open[0, 0]).any(axis=(0, 1))
+        return np.asarray(switches & np.array([name in by_level for name in self.book.links], bool))
+
+    def held(self, ruled: Switching) -> Switching:
+        """The same timetable if no tank's level made a link switch."""
+        acting = self.acting(ruled)
+        return Switching(
+            np.where(acting, 1.0, ruled.at),
+            np.where(acting, ruled.open[0, 0], ruled.open),
+            np.where(acting, ruled.setting[0, 0], ruled.setting),
+        )
+
     def band(self, linear: Linear) -> Array:
         """The levels between which the ruled links switch just as ``linear`` expects.
 

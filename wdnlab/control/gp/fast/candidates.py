@@ -47,10 +47,12 @@ class Pause:
 
     length: int = 0  #: the windows left out after the last exploration
     left: int = 0  #: those still to come
+    hold: bool = True  #: every other exploration tries to keep the ruled links from switching
 
     def after_exploring(self, *, gained: bool) -> None:
         """Begin the pause that follows an exploration."""
         self.length = self.left = 0 if gained else min(2 * self.length + 1, LONGEST_PAUSE)
+        self.hold = not self.hold
 
 
 class Candidates:
@@ -102,7 +104,7 @@ class Candidates:
         winner_first = _promise(winner) < _promise(rival) + HEAD_START * self.window.hours
         start = winner if winner_first else rival
         refinement = self._refinement(start)
-        refined = refinement.run()
+        refined = refinement.run(hold=self.pause.hold)
         self.pause.after_exploring(gained=_merit(refined) < _promise(start) - self.margin)
         went_elsewhere = rival is not start or refinement.explored
         if went_elsewhere and _promise(rival) < _merit(refined) - self.margin:

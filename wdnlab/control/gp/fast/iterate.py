@@ -24,6 +24,7 @@ class WarmStart:
     levels: Trajectory
     late: Mask | None = None  #: where runs lie in their slots; None to place them anew
     ruled: Switching | None = None  #: what the file's rules will do; None to estimate it anew
+    follow: bool = True  #: False to take ``ruled`` as it is, whatever the levels
 
 
 @dataclass(frozen=True, eq=False)

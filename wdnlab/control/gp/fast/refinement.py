@@ -80,15 +80,20 @@ class Refinement:
         self._last_change: Array | float = 0.0
         self._pushed: Array | float = 0.0
 
-    def run(self, *, explore: bool = True) -> Probe:
-        """Refine the probe's result. Without ``explore`` it is only polished."""
+    def run(self, *, explore: bool = True, hold: bool = False) -> Probe:
+        """Refine the probe's result.
+
+        Args:
+            explore: If False, the plan is only polished.
+            hold: Whether to look for a plan in which no tank's level switches a ruled link.
+        """
         window, record = self.window, self.search.record
         record.begin("refine", start=self.start)
         start = window.warm_start(self.start.result)
         self.best = window.evaluate(start, "any" if explore else "ends")
         ending: Ending = "no solution"
         with contextlib.suppress(SolveError):  # what has been found so far still stands
-            converged = (explore and self._explore()) or self._polish()
+            converged = (explore and self._explore(hold)) or self._polish()
             ending = "converged" if converged else "iteration limit"
         best = self._settle(self.best, self.search.stop.residual, "none")
         if weakref.ref(best) not in self._noted:
@@ -96,9 +101,11 @@ class Refinement:
         passed = not self.search.fails(best)
         return record.end(best, ending, passed, kept=self._noted.index(weakref.ref(best)))
 
-    def _explore(self) -> bool:
+    def _explore(self, hold: bool) -> bool:
         """Take long steps for as long as they pay. Returns whether they have converged."""
         last, hours, mendable = self.best, self.window.hours, self.search.mendable
+        if hold and self.window.predictor.follower.acting(last.linear.ruled).any():
+            last = self.window.evaluate_held(last)
         for _ in range(math.ceil(EXPLORING_SHARE * self.iterations)):
             new = self._step(last, "any", radius=1.0)
             if new.promise < self.best.promise or self._is_over_the_cap(self.best):

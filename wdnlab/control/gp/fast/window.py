@@ -37,6 +37,9 @@ TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
 #: On a large network the far slots are predicted coarsely, and are right only to about this many
 #: metres. So much error there is not counted in the residual, and the tolerance may grow to it.
 COARSE_ERROR = 0.3
+#: A plan that lets a tank's level switch a ruled link is charged this share of the rules' bill.
+#: Such plans are less certain, and a run would otherwise dither between them and the others.
+RULE_ACTS = 0.03
 #: The last window's plan knows nothing of this window's last slot. If that is so many slots away,
 #: its broken limits are charged only for mending, and at most this share of an hour's bill.
 FAR_AWAY, LAST_SLOT = 6, 0.2
@@ -140,13 +143,27 @@ class ReducedWindow:
         """Evaluate an iterate's schedule at its own levels, which brings them nearer the truth."""
         return self.evaluate(self.warm_start(last), runs)
 
+    def evaluate_held(self, last: ReducedIterate) -> ReducedIterate:
+        """What an iterate's schedule would do if no tank's level switched a ruled link.
+
+        A GP about this keeps the tanks away from those levels. Small steps could never get there.
+        """
+        ruled = self.predictor.follower.held(last.linear.ruled)
+        held = self.evaluate(replace(self.warm_start(last), ruled=ruled, follow=False))
+        return self.evaluate(replace(self.warm_start(held), follow=False), "any")
+
     def _evaluate(
         self, schedule: Schedule, start: WarmStart, needed: Mask, runs: Runs
     ) -> ReducedIterate:
         predictor, edges = self.predictor, self.window.edges
         wanted = runs != "none" and np.logical_or(*self._movable(schedule, needed, runs))
         linear = predictor.linearise(
-            self.window, schedule, start.levels, start.ruled, run_fractions=wanted
+            self.window,
+            schedule,
+            start.levels,
+            start.ruled,
+            run_fractions=wanted,
+            follow=start.follow,
         )
         # The last level is only a result: no snapshot is solved at it.
         level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
@@ -185,11 +202,12 @@ class ReducedWindow:
             mending[-1] = min(mending[-1], LAST_SLOT * self.window.hours)
             lacking[1, -1] = overfilling[1, -1] = 0
         waste = (1 - MENDING) * overfilling[1].sum()
+        promise = weights.running(linear) + mending.sum()
         if self.predictor.follower.thresholds:
+            promise += RULE_ACTS * self.hours * self.predictor.follower.acting(linear.ruled).any()
             low, high = self.predictor.follower.band(linear)
             outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
             waste += program.BAND_PRICE * outside.sum()
-        promise = weights.running(linear) + mending.sum()
         return float(promise), float((1 - MENDING) * lacking[1].sum()), float(waste)
 
     def _needed(self, levels: Trajectory) -> Mask:

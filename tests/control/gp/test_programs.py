@@ -40,7 +40,6 @@ def test_the_literal_gp_equals_the_log_space_solution(take):
     model, bounds = planner.predictor.model, planner.bounds
     window = FullWindow(forecast.problem, planner.predictor, bounds, state, forecast.edges)
     start = window.start_from(None, np.ones((3, 1), dtype=bool))
-    start.flow[model.laws.pumps] *= 1.2  # so that the answer lies inside the bounds on the speed
     laws = take(model.laws, start.flow, start.given.setting)
     program = GeometricProgram(model, start, laws, bounds)
     ours = program.solve(planner.posynomial(program))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,7 +48,9 @@ class ReducedSearch(Search):
         stop = OnceSolved() if len(self.adjustable) else Stopping(MOST_EVALUATIONS)
         unit, tolerances = "speed or run fraction", (stop.step, stop.residual)
         record = Recorder(window.problem, window.window.edges, unit, tolerances)
-        super().__init__(window.problem, self._solve_gp, stop, record, earlier)
+        # A reference to itself would keep each window's large models in memory for too long.
+        solve = functools.partial(ReducedSearch._solve_gp, weakref.proxy(self))
+        super().__init__(window.problem, solve, stop, record, earlier)
         self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
         self._factor = self._growth = 1.0  # on the open probe's proximal weights
 

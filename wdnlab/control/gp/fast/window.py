@@ -37,6 +37,9 @@ TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
 #: On a large network the far slots are predicted coarsely, and are right only to about this many
 #: metres. So much error there is not counted in the residual, and the tolerance may grow to it.
 COARSE_ERROR = 0.3
+#: A limit that is broken in a coarse slot far away is often only such an error. In judging a
+#: schedule this share of its penalty counts. The programs still count all of it.
+COARSE_BELIEF = 0.02
 #: A plan that lets a tank's level switch a ruled link is charged this share of the rules' bill.
 #: Such plans are less certain, and a run would otherwise dither between them and the others.
 RULE_ACTS = 0.03
@@ -77,6 +80,8 @@ class ReducedWindow:
         self._coarse_error = COARSE_ERROR * predictor.coarse.slots(window)
         most = np.maximum(self._coarse_error, MOST_TOLERANCE)
         self._tolerances = np.array([0 * tolerance, np.minimum(tolerance, most)])
+        is_far = np.arange(window.slots) >= FAR_AWAY
+        self._belief = np.where(is_far & (self._coarse_error > 0), COARSE_BELIEF, 1.0)
         must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
         self._open_ended = window.slots > FAR_AWAY and not must_refill
 
@@ -198,6 +203,8 @@ class ReducedWindow:
         spill = np.maximum(linear.per_slot(linear.spill) - tolerances[..., None], 0)
         overfilling = spill @ weights.overfill
         mending = MENDING * (lacking[0] + overfilling[0])
+        lacking[1] *= self._belief
+        overfilling[1] *= self._belief
         if self._open_ended:
             mending[-1] = min(mending[-1], LAST_SLOT * self.window.hours)
             lacking[1, -1] = overfilling[1, -1] = 0

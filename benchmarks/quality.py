@@ -1,6 +1,9 @@
 """How good `gp` is, as Markdown tables.
 
-Usage: python benchmarks/quality.py [savings] [search] [variations] [starts] [error] [published]
+Usage: python benchmarks/quality.py [TABLE...] [FILE.inp...]
+
+The tables are savings, search, steady, limits, variations, starts, error and published. Any files
+are added to `steady`.
 """
 
 from __future__ import annotations
@@ -14,11 +17,14 @@ import wdnlab
 from wdnlab.network.tariffs import TARIFFS
 
 PAPER = ("three_node", "eight_node", "bwsn")
+#: On one or two tanks dynamic programming does the work, and the search after it adds little.
+EFFORT = 0.03
 
 
 def caught(card: dict) -> float:
     """The reference's saving, when it may leave the tanks as low as the run did."""
-    best = wdnlab.optimum(card["run"].scenario, final_levels=card["run"].levels.iloc[-1])
+    run = card["run"]
+    best = wdnlab.optimum(run.scenario, final_levels=run.levels.iloc[-1], effort=EFFORT)
     return wdnlab.saving(card["rules"], best)
 
 
@@ -57,6 +63,36 @@ def search() -> None:
             converged = 48 - card["unconverged_steps"] - card["fallback_steps"]
             won = card["applied"]["search"] + card["applied"]["refinement"]
             row(case, name, f"{card['saving']:.1%}", converged, won, f"{card['seconds'] / 2:.1f}")
+
+
+def steady() -> None:
+    """Weights that differ by a hundred-thousandth should give the same saving."""
+    weights = (100, 100.001, 100.01)
+    heading("24 h", *(f"`safety_weight={w}`" for w in weights), "Most steps unconverged")
+    for name in ["richmond", *(word for word in sys.argv if word.endswith(".inp"))]:
+        scenario = load(name, 24)
+        cards = [measure(scenario, wdnlab.GPMPC(safety_weight=weight)) for weight in weights]
+        unconverged = max(card["unconverged_steps"] for card in cards)
+        row(scenario.name, *(f"{card['saving']:.1%}" for card in cards), unconverged)
+
+
+def limits() -> None:
+    """What each of the operator's limits costs. The saving is on the bill, as the scorecard's."""
+    heading("richmond, 48 h", "Saving", "Starts", "Shortest run, min", "Peak, kW", "Limits broken")
+    for name, changes in {
+        "No least run or rest": {"min_run_minutes": 0, "min_rest_minutes": 0},
+        "10 minutes (the default)": {},
+        "30 minutes": {"min_run_minutes": 30, "min_rest_minutes": 30},
+        "Whole steps": {"whole_steps": True},
+        "Tanks refilled": {"refill": True},
+        "Demand charge of £30 a kW": {"demand_charge": 3000},
+    }.items():
+        card = measure(load("richmond", 48).replace(**changes), wdnlab.GPMPC())
+        row(
+            *(name, f"{wdnlab.saving(card['rules'], card['run']):.1%}", card["pump_starts"]),
+            *(f"{card['shortest_run_minutes']:.0f}", f"{card['peak_kw']:.0f}"),
+            "; ".join(card["broken_limits"].values()) or "none",
+        )
 
 
 def variations(count: int = 24) -> None:
@@ -157,6 +193,6 @@ def published() -> None:
 
 
 if __name__ == "__main__":
-    for table in (savings, search, variations, starts, error, published):
+    for table in (savings, search, steady, limits, variations, starts, error, published):
         if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             table()

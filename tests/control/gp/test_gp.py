@@ -1,5 +1,6 @@
 """`gp` in closed loop, judged by plain EPANET and by dynamic programming."""
 
+import faults
 import hills
 import numpy as np
 import pytest
@@ -78,7 +79,7 @@ def test_it_is_near_the_optimum_on_random_variations(seed):
         tank_scale={scenario.network.tanks[0].id: rng.uniform(0.5, 2)},
     ).with_speed(["fixed", "variable"][seed // 2])
     saving, run = replayed_saving(scenario, wdnlab.GPMPC())
-    best = wdnlab.optimum(scenario, final_levels=run.levels.iloc[-1])
+    best = wdnlab.optimum(scenario, final_levels=run.levels.iloc[-1], effort=0.03)
     assert saving > wdnlab.saving(wdnlab.simulate(scenario, wdnlab.Rules()), best) - 0.025
     assert_within_limits(run)
 
@@ -99,6 +100,37 @@ def test_raising_a_weight_lowers_its_own_term(weight, values, term):
     low, middle, high = (wdnlab.scorecard(run)[term] for run in runs)
     assert low > middle > high
     assert all(run.levels["3"].min() > 0 for run in runs)
+
+
+def test_a_tiny_change_of_a_weight_hardly_changes_the_saving():
+    scenario = wdnlab.load("richmond")
+    results = [replayed_saving(scenario, wdnlab.GPMPC(safety_weight=w)) for w in (100, 100.001)]
+    savings = [saving for saving, _ in results]
+    assert min(savings) > 0.165 and np.ptp(savings) < 0.01
+    for _, run in results:
+        assert_within_limits(run, metres=0.02)
+        idle = (run.record.speed > 0) & (run.record.pump_flow < 1e-5)
+        assert run.record.hours @ idle.any(axis=1) < 0.05  # no pump faces a full tank
+
+
+@pytest.mark.parametrize("name", ["inlet_valve_with_pump", "high_small_tank"])
+def test_it_beats_the_rules_on_awkward_networks(name):
+    scenario = faults.fault(name).replace(tariff=wdnlab.read_tariff("hourly"))
+    saving, run = replayed_saving(scenario, wdnlab.GPMPC())
+    assert saving > 0.1 and wdnlab.scorecard(run)["unconverged_steps"] <= 2
+    assert_within_limits(run, metres=0.02)
+
+
+def test_no_plan_is_clearly_worse_than_a_candidate():
+    run = wdnlab.simulate(wdnlab.load("richmond").replace(hours=4), wdnlab.GPMPC())
+    stages = set()
+    for decision in run.decisions:
+        probes = decision.plan.trace["probes"]
+        rivals = [p for p in probes if p["stage"] in ("previous", "rules")]
+        chosen = probes[decision.plan.trace["chosen"]]["objective"]
+        assert all(chosen < p["objective"] + 0.1 for p in rivals if p["ending"] == "converged")
+        stages |= {p["stage"] for p in rivals}
+    assert stages == {"previous", "rules"}
 
 
 @pytest.mark.parametrize("peak", [6, 16])

@@ -35,7 +35,7 @@ def test_the_tangent_converges_where_the_printed_monomials_crawl():
 
 @pytest.mark.parametrize("take", [monomials.printed, monomials.tangent])
 def test_the_literal_gp_equals_the_log_space_solution(take):
-    state, forecast = first_window(wdnlab.load("eight_node").replace(initial_levels={"8": 1.72}), 3)
+    state, forecast = first_window(wdnlab.load("eight_node").replace(initial_levels={"8": 1.8}), 3)
     planner = wdnlab.PublishedGPMPC().start(forecast.problem)
     model, bounds = planner.predictor.model, planner.bounds
     window = FullWindow(forecast.problem, planner.predictor, bounds, state, forecast.edges)

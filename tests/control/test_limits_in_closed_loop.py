@@ -1,4 +1,4 @@
-"""The operator's limits and the demand charge under `integer`, `csp`, `nonlinear` and `periodic`.
+"""The operator's limits and the demand charge under each optimising controller.
 
 Runs, rests and peaks are read from EPANET's record of the run, and not from the controllers.
 """
@@ -10,11 +10,11 @@ import pytest
 from faults import fault, ruled
 
 import wdnlab
-from wdnlab import CSPMPC, IntegerMPC, NonlinearMPC, PeriodicMPC
+from wdnlab import CSPMPC, GPMPC, IntegerMPC, NonlinearMPC, PeriodicMPC
 from wdnlab.control import usual
 from wdnlab.study.loop import pose
 
-QUICK = [IntegerMPC(horizon=8), CSPMPC(horizon=8)]
+QUICK = [GPMPC(horizon=8), IntegerMPC(horizon=8), CSPMPC(horizon=8)]
 ALL = [*QUICK, NonlinearMPC(horizon=8), PeriodicMPC(max_days=1)]
 #: Prices that change every hour invite short runs and short rests.
 RESTLESS = wdnlab.Tariff([0.1, 0.3] * 12)
@@ -51,7 +51,7 @@ def peak(run):
     return run.record.power.sum(axis=1).max()
 
 
-@each(ALL)
+@each([*ALL, wdnlab.TextbookGPMPC(horizon=4)])
 def test_runs_and_rests_last_their_least_time(controller):
     run = safely(fixed_speed(hours=9, min_run_minutes=100, min_rest_minutes=40), controller)
     runs, rests = minutes(run)
@@ -74,12 +74,13 @@ def test_by_default_no_run_or_rest_is_under_ten_minutes(controller):
     assert min(free) < 9 and min(limited) > 9.9
 
 
-def test_integer_keeps_the_scenarios_limit_on_starts():
-    run = safely(fixed_speed(hours=14, max_starts=2), IntegerMPC(horizon=12))
+@each([GPMPC(horizon=12), IntegerMPC(horizon=12)])
+def test_the_scenarios_limit_on_starts_is_kept(controller):
+    run = safely(fixed_speed(hours=14, max_starts=2), controller)
     assert 0 < run.record.started.sum() <= 2
 
 
-@each(ALL[1:])
+@each(ALL[2:])
 def test_a_method_that_cannot_count_starts_says_so_and_stays_safe(controller):
     scenario = fixed_speed(hours=2, max_starts=1)
     caveats = wdnlab.caveats(ruled(scenario), safely(scenario, controller))
@@ -93,9 +94,10 @@ def test_a_demand_charge_slows_a_variable_drive(controller):
     assert peak(charged) < 0.85 * peak(free)
 
 
-def test_only_a_high_demand_charge_cuts_richmonds_peak():
+@each([GPMPC(horizon=12), CSPMPC(horizon=12)])
+def test_only_a_high_demand_charge_cuts_richmonds_peak(controller):
     scenario = wdnlab.load("richmond").replace(step_minutes=120)
-    low, high = (safely(scenario.replace(demand_charge=c), CSPMPC(horizon=12)) for c in (1, 10_000))
+    low, high = (safely(scenario.replace(demand_charge=c), controller) for c in (1, 10_000))
     assert peak(low) > 150
     assert peak(high) < 0.85 * 160
 

@@ -9,6 +9,7 @@ Usage: python benchmarks/optimum.py cases
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import sys
 import time
 from typing import Any
@@ -61,15 +62,7 @@ DAY = ("At the file's step", "At one minute", "Most starts", "Least gain in leve
 
 def cases() -> None:
     heading("Case, 96 h", "Drives", "Saving", "Standing", "Seconds")
-    for name, drive in (
-        *(
-            (name, drive)
-            for name in ("three_node", "eight_node")
-            for drive in ("variable", "fixed")
-        ),
-        ("bwsn", "variable"),
-        ("richmond", "fixed"),
-    ):
+    for name, drive in itertools.product(("three_node", "eight_node"), ("variable", "fixed")):
         scenario = load(name, 96).with_speed(drive)
         run, seconds = timed(scenario)
         saving = 1 - per_m3(run) / per_m3(wdnlab.simulate(scenario, wdnlab.Rules()))

@@ -60,6 +60,7 @@ class Descent:
         sandbox: Where schedules are run.
         surveyor: What takes the snapshots.
         step: The short hydraulic step in seconds. Limits must hold at it and at the plant's step.
+            With None they need hold only at the plant's.
         spend: Is told the number of variables of each program that is solved.
         spent: Tells whether the work must end now, even in the middle of a descent.
     """
@@ -68,7 +69,7 @@ class Descent:
     switching: Switching
     sandbox: Sandbox
     surveyor: Surveyor
-    step: int
+    step: int | None
     spend: Callable[[int], None]
     spent: Callable[[], bool]
 
@@ -77,10 +78,12 @@ class Descent:
         self.spend(0)
         orders = schedule.orders()
         short = self.sandbox.run(*orders, step=self.step)
-        same = self.step >= self.sandbox.plant_step and not self.goal.full(short).any()
+        same = self.step is None or (
+            self.step >= self.sandbox.plant_step and not self.goal.full(short).any()
+        )
         trials = [short, short if same else self.sandbox.run(*orders)]
         # The plant's step gives the bill that is reported. A search would exploit its errors.
-        bill = self.goal.bill(trials[self.step <= MINUTE])
+        bill = self.goal.bill(trials[self.step == MINUTE])
         return Candidate(schedule, trials, bill, self.goal.penalty(trials))
 
     def repaired(self, schedule: Schedule) -> Candidate:

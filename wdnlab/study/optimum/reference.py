@@ -186,7 +186,7 @@ class _Job:
                 rival = search.exact.judge(schedule)
                 beats = rival.bill < best.bill or search.goal.missed(best.trials[-1])
                 if beats and not search.goal.missed(rival.trials[-1]):
-                    best = rival
+                    best = search.at_the_plants_step(rival, best)
         return best, bound
 
     def _planned(self, goal: Goal) -> tuple[list[Run], float | None]:

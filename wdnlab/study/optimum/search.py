@@ -160,7 +160,27 @@ class Search:
             schedule = self._relaxed(wary, wary.judge(schedule)).schedule
             again = self._made_exact(dataclasses.replace(self.goal, shut=shut), schedule)
             found = min(found, again, key=self.rank)
-        return found
+        return self.at_the_plants_step(found) if self.goal.missed(found.trials[-1]) else found
+
+    def at_the_plants_step(self, *starts: Candidate) -> Candidate:
+        """The cheapest schedule near these that keeps the limits at the plant's step alone.
+
+        That is all that a controller's run is held to. It is also the last resort when no schedule
+        has been found that keeps them at both steps.
+        """
+        loose = dataclasses.replace(self.exact, step=None)
+        mending = dataclasses.replace(loose, goal=self.goal.mending())
+        found = list(starts)
+        for start in starts:
+            most = self._affordable(start)
+            lower = loose.descend(loose.judge(start.schedule), HOUR / 2, most=most)
+            found += [
+                lower,
+                mending.descend(mending.judge(lower.schedule), most=FINISHING_PROGRAMS),
+            ]
+        sound = [each for each in found if not self.goal.missed(each.trials[-1])]
+        best = min(sound, key=lambda each: each.bill, default=starts[0])
+        return best if best in starts else self.exact.judge(best.schedule)
 
     def rank(self, candidate: Candidate) -> tuple[bool, bool, bool, float]:
         """The order of finished schedules. Limits come first, and the plant's step most of all."""

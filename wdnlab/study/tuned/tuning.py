@@ -137,7 +137,7 @@ class Tuning:
     def _evolve(self, station: list[int], latest: Points, until: float) -> Points:
         """Tune one station, with the others as they are, until so many solves have been made.
 
-        ``latest`` has each station's best point of the last round, even if the file's rules beat it.
+        ``latest`` has each station's best point of the last round, even one that was not adopted.
         """
         ends = np.cumsum([len(self.choices[pump].axes) for pump in station])
         others = dict(self.best)

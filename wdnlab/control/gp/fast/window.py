@@ -9,6 +9,7 @@ import numpy as np
 
 from wdnlab.control.gp.fast import peak, program
 from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart, levels_after
+from wdnlab.control.gp.fast.judge import Judge
 from wdnlab.control.gp.fast.trust_region import Reach, Runs, trust_region
 from wdnlab.control.gp.record import Iterate
 from wdnlab.control.objective import Objective
@@ -16,7 +17,6 @@ from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import align, run_ends, snap
 from wdnlab.control.violations import Violations
-from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window, shifted_slots
@@ -27,25 +27,6 @@ ROOM_TO_WAIT = 0.05
 #: With whole steps, rounding a run down loses much water. A tank is then low in this share of its
 #: range above the safety level.
 LOWER_PART = 0.5
-#: Mending a broken limit costs about this share of the penalty for it.
-MENDING = 0.01
-#: In judging a schedule, a limit that it misses by a few millimetres is charged only for mending.
-#: Otherwise the model's own error would decide which schedule is best. These are the metres
-#: allowed in the first slot, which is within its clearance; how many more in each slot after it,
-#: which later windows can still correct; and the most.
-TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
-#: On a large network the far slots are predicted coarsely, and are right only to about this many
-#: metres. So much error there is not counted in the residual, and the tolerance may grow to it.
-COARSE_ERROR = 0.3
-#: A limit that is broken in a coarse slot far away is often only such an error. In judging a
-#: schedule this share of its penalty counts. The programs still count all of it.
-COARSE_BELIEF = 0.02
-#: A plan that lets a tank's level switch a ruled link is charged this share of the rules' bill.
-#: Such plans are less certain, and a run would otherwise dither between them and the others.
-RULE_ACTS = 0.03
-#: The last window's plan knows nothing of this window's last slot. If that is so many slots away,
-#: its broken limits are charged only for mending, and at most this share of an hour's bill.
-FAR_AWAY, LAST_SLOT = 6, 0.2
 
 
 class ReducedWindow:
@@ -76,14 +57,7 @@ class ReducedWindow:
         self.window, self.resting = window, resting
         self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
-        tolerance = TOLERANCE + MORE_TOLERANCE * np.arange(window.slots)
-        self._coarse_error = COARSE_ERROR * predictor.coarse.slots(window)
-        most = np.maximum(self._coarse_error, MOST_TOLERANCE)
-        self._tolerances = np.array([0 * tolerance, np.minimum(tolerance, most)])
-        is_far = np.arange(window.slots) >= FAR_AWAY
-        self._belief = np.where(is_far & (self._coarse_error > 0), COARSE_BELIEF, 1.0)
-        must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
-        self._open_ended = window.slots > FAR_AWAY and not must_refill
+        self.judge = Judge(predictor, weights, window)
 
     def warm_start(self, last: Iterate | None) -> WarmStart:
         """An iterate of this window or an earlier one, moved on to this window.
@@ -172,50 +146,25 @@ class ReducedWindow:
         )
         # The last level is only a result: no snapshot is solved at it.
         level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
-        level_error = np.abs(level_error) - self._coarse_error[1:, None]
-        promise, shortage, waste = self._judge(linear)
+        level_error = np.abs(level_error) - self.judge.coarse_error[1:, None]
+        score = self.judge.score(linear)
         return ReducedIterate(
             schedule=schedule,
             levels=linear.depths,
             flows=linear.mean_flows,
             cost=linear.cost,
-            objective=promise + shortage + waste,
+            objective=sum(score),
             violations=Violations.of(self.problem, linear),
             change=np.zeros((self.window.slots, self.pumps + len(predictor.adjustable))),
             step=0.0,
             residual=float(max(level_error.max(initial=0), linear.law_error.max())),
             solved=False,
             linear=linear,
-            promise=promise,
-            shortage=shortage,
+            promise=score.promise,
+            shortage=score.shortage,
             needed=needed,
             push=np.zeros(needed.shape),
         )
-
-    def _judge(self, linear: Linear) -> tuple[float, float, float]:
-        """A schedule's objective, in three parts.
-
-        They are what it promises once its broken limits are mended; the rest of the penalty for
-        lacking water or pressure; and that for overfilling a tank or coming too near to a rule.
-        """
-        weights, tolerances = self.weights, self._tolerances
-        lacking = weights.penalties(linear, tolerances)
-        spill = np.maximum(linear.per_slot(linear.spill) - tolerances[..., None], 0)
-        overfilling = spill @ weights.overfill
-        mending = MENDING * (lacking[0] + overfilling[0])
-        lacking[1] *= self._belief
-        overfilling[1] *= self._belief
-        if self._open_ended:
-            mending[-1] = min(mending[-1], LAST_SLOT * self.window.hours)
-            lacking[1, -1] = overfilling[1, -1] = 0
-        waste = (1 - MENDING) * overfilling[1].sum()
-        promise = weights.running(linear) + mending.sum()
-        if self.predictor.follower.thresholds:
-            promise += RULE_ACTS * self.hours * self.predictor.follower.acting(linear.ruled).any()
-            low, high = self.predictor.follower.band(linear)
-            outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
-            waste += program.BAND_PRICE * outside.sum()
-        return float(promise), float((1 - MENDING) * lacking[1].sum()), float(waste)
 
     def _needed(self, levels: Trajectory) -> Mask:
         """(slots, pumps): whether a tank that the pump fills is low as the slot begins."""

@@ -1,0 +1,86 @@
+"""Putting one number on a schedule, by which `gp` ranks it against others.
+
+A GP pays in full for every millimetre by which a limit is missed. If schedules were ranked that
+way too, the model's own error would decide which is best. So a small miss is charged only what it
+would cost to mend, and the further ahead it lies the larger it may be.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wdnlab.control.gp.fast.program import BAND_PRICE
+from wdnlab.control.objective import Objective
+from wdnlab.hydraulics.linear import Linear
+from wdnlab.hydraulics.predictor import Predictor
+from wdnlab.hydraulics.window import Window
+
+#: Mending a broken limit costs about this share of the penalty for it.
+MENDING = 0.01
+#: The metres of a small miss in the first slot, which is within its clearance; how many more in
+#: each slot after it, which later windows can still correct; and the most.
+TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
+#: A slot is far away if at least this many windows will plan it again.
+FAR_AWAY = 6
+#: The last window's plan knows nothing of this window's last slot. If that is far away, its broken
+#: limits are charged only for mending, and at most this share of the rules' bill for a slot.
+LAST_SLOT = 0.2
+#: On a large network most slots are predicted coarsely, and are right only to about this many
+#: metres. A small miss may grow to that size there.
+COARSE_ERROR = 0.3
+#: Even a larger miss is often only such an error. Far away, this share of its penalty counts.
+COARSE_BELIEF = 0.02
+#: A plan that lets a tank's level switch a ruled link is charged this share of the rules' bill.
+#: Such plans are less certain, and a run would otherwise dither between them and the others.
+RULE_ACTS = 0.03
+
+
+class Score(NamedTuple):
+    """The three parts of a schedule's objective."""
+
+    promise: float  #: what it may be expected to be once the broken limits are mended
+    shortage: float  #: the rest of the penalty for lacking water or pressure
+    waste: float  #: the same for overfilling a tank, or coming too near to a rule's trigger
+
+
+class Judge:
+    """Scores the schedules of one window.
+
+    Attributes:
+        coarse_error: (slots,): the metres of error that the model has in any case.
+    """
+
+    def __init__(self, predictor: Predictor, weights: Objective, window: Window) -> None:
+        self.follower, self.weights, self.window = predictor.follower, weights, window
+        slot, is_coarse = np.arange(window.slots), predictor.coarse.slots(window)
+        self.coarse_error = COARSE_ERROR * is_coarse
+        most = np.maximum(self.coarse_error, MOST_TOLERANCE)
+        small_miss = np.minimum(TOLERANCE + MORE_TOLERANCE * slot, most)
+        self._tolerances = np.array([np.zeros(window.slots), small_miss])
+
+        # The share of the penalty for a larger miss that counts, beside its mending.
+        self._rest = (1 - MENDING) * np.where(is_coarse & (slot >= FAR_AWAY), COARSE_BELIEF, 1)
+        self._most_mending = np.full(window.slots, np.inf)
+        must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
+        if slot[-1] >= FAR_AWAY and not must_refill:
+            self._rest[-1], self._most_mending[-1] = 0, LAST_SLOT * window.hours
+
+    def score(self, linear: Linear) -> Score:
+        """The objective of the schedule about which a model is linearised."""
+        weights, tolerances = self.weights, self._tolerances
+        lacking, lacking_much = weights.penalties(linear, tolerances)
+        spill = np.maximum(linear.per_slot(linear.spill) - tolerances[..., None], 0)
+        overfilling, overfilling_much = spill @ weights.overfill
+
+        mending = np.minimum(MENDING * (lacking + overfilling), self._most_mending)
+        promise = weights.running(linear) + mending.sum()
+        waste = self._rest @ overfilling_much
+        if self.follower.thresholds:
+            hours = self.window.slots * self.window.hours
+            promise += RULE_ACTS * hours * self.follower.acting(linear.ruled).any()
+            low, high = self.follower.band(linear)
+            outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
+            waste += BAND_PRICE * outside.sum()
+        return Score(float(promise), float(self._rest @ lacking_much), float(waste))

@@ -22,11 +22,11 @@ from wdnlab.network.units import HOUR
 HARD = 100.0
 #: The charge for a metre of water that a full tank turns away. It only has to be above zero.
 SPILL = 0.1
-#: The spill also costs this share of its value, even if the water goes to another tank. EPANET opens
-#: and shuts a full tank's inlet in ways that the model predicts poorly.
+#: The spill also costs this share of its value, even if the water goes to another tank. EPANET
+#: opens and shuts a full tank's inlet in ways that the model predicts poorly.
 SPILL_SHARE = 0.5
-#: A metre costs this much more if a pump fills no other tank, and so would run against a shut inlet.
-#: That outweighs any saving, but not a lack of pressure.
+#: A metre costs this much more if a pump fills no other tank, and so would run against a shut
+#: inlet. That outweighs any saving, but not a lack of pressure.
 OVERFILL = 10.0
 #: The safety weight is scaled to at most this, so that it cannot drown the hard limits.
 MOST_SAFETY = 1e3

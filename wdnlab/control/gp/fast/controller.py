@@ -52,7 +52,7 @@ class GPMPC(Weighted):
     start_weight: float = setting(
         0.05, "What a start is worth, in hours of that pump's running cost", 0, 2, advanced=True
     )
-    iterations: int = setting(12, "The most GPs solved in the refinement", 1, 50, advanced=True)
+    iterations: int = setting(20, "The most GPs solved in the refinement", 1, 50, advanced=True)
     refine: bool = setting(
         True, "Refine the search's winner pump by pump. Off is Algorithm 2 alone", advanced=True
     )

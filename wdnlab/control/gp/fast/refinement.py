@@ -26,7 +26,7 @@ from wdnlab.control.gp.record import Ending, Probe
 from wdnlab.control.gp.search import GROWTH, NO_CHANGE, ON_TURNING_BACK
 from wdnlab.control.pumps import SHORTEST
 from wdnlab.errors import SolveError
-from wdnlab.network.units import Array
+from wdnlab.network.units import Array, Mask
 
 #: A schedule whose levels are nearly known needs no more evaluations than this for them to settle.
 EVALUATIONS = 5
@@ -43,12 +43,14 @@ ASTRAY = 2.0
 NO_GAIN = 0.001
 
 #: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
-EXPLORING_SHARE = 0.4
+EXPLORING_SHARE = 0.25
 #: Polishing is for mending and not for searching, so run fractions are held this much more firmly.
 POLISHING_FACTOR = 5.0
 #: After a step that did not help, the next may be at most this share of its length. The second
 #: share is for a step that an operating limit spoilt, which says less about the tangents.
 SHRINK, SHRINK_AT_A_LIMIT = 0.3, 0.5
+#: After one that did help, the next may be this much longer. It is less than undoes one shrinking.
+WIDEN = 1.6
 
 
 class Refinement:
@@ -106,17 +108,26 @@ class Refinement:
         last, hours, mendable = self.best, self.window.hours, self.search.mendable
         if hold and self.window.predictor.follower.acting(last.linear.ruled).any():
             last = self.window.evaluate_held(last)
+        in_turn: list[int] = []  # pumps that are to move one at a time, the last first
         for _ in range(math.ceil(EXPLORING_SHARE * self.iterations)):
-            new = self._step(last, "any", radius=1.0)
+            pumps = np.arange(self.window.pumps) == in_turn.pop() if in_turn else True
+            new = self._step(last, "any", 1.0, pumps)
             if new.promise < self.best.promise or self._is_over_the_cap(self.best):
                 self.best, self.explored = new, True
-            if self.search.stop.has_converged(new) and mendable(self.best) < NO_GAIN * hours:
+            if (
+                pumps is True
+                and self.search.stop.has_converged(new)
+                and mendable(self.best) < NO_GAIN * hours
+            ):
                 return True
             far_out = mendable(new) > FAR_OUT * hours or self._is_over_the_cap(new)
-            if last.promise - new.promise < WORTH_EXPLORING * hours and not far_out:
+            if last.promise - new.promise < WORTH_EXPLORING * hours and not (far_out or in_turn):
                 break
-            if new.promise > self.best.promise + ASTRAY * hours:  # go back, and be more careful
-                self._proximal_factor *= POLISHING_FACTOR
+            if new.promise > self.best.promise + ASTRAY * hours:
+                # Pumps that can each be spared were probably all stopped together. So go back,
+                # and move only one at a time, beginning with the one that had most at stake.
+                moved = np.abs(new.change[:, : self.window.pumps]).sum(axis=0)
+                in_turn = in_turn or np.argsort(moved * self.window.weights.size).tolist()
             else:
                 self._proximal_factor *= GROWTH
                 last = new
@@ -133,7 +144,7 @@ class Refinement:
             tried = self._step(last, "ends", radius)
             new = self._settle(tried, TRUSTED, "ends") if tried.promise < last.merit else tried
             if new.merit <= last.merit:
-                self.best = new
+                self.best, radius = new, max(radius, WIDEN * tried.step)
             else:
                 at_a_limit = np.abs(tried.push).max(initial=0) > SHORTEST
                 radius = tried.step * (SHRINK_AT_A_LIMIT if at_a_limit else SHRINK)
@@ -143,10 +154,12 @@ class Refinement:
                 return self.best.residual <= TRUSTED
         return False
 
-    def _step(self, last: ReducedIterate, runs: Runs, radius: float) -> ReducedIterate:
+    def _step(
+        self, last: ReducedIterate, runs: Runs, radius: float, pumps: Mask | bool = True
+    ) -> ReducedIterate:
         """Solve one GP, and learn from it how far the next may go."""
         is_first = runs == "any" and not self._solved
-        reach = Reach(runs, self._proximal_factor, radius, self._pushed, self.cap, is_first)
+        reach = Reach(runs, self._proximal_factor, radius, self._pushed, self.cap, is_first, pumps)
         new = self.window.improve(last, reach)
         self._note(new)
         self._pushed = np.where(np.abs(new.push) > SHORTEST, new.push, self._pushed)

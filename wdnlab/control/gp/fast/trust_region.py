@@ -71,6 +71,7 @@ class Reach:
     pushed: Array | float = 0.0
     cap: float = math.inf  #: the most kW that the pumps may draw together
     place_anew: bool = False  #: whether part-slot runs may move to the other end of their slots
+    pumps: Mask | bool = True  #: (pumps,): those whose runs may move
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,9 @@ class ReducedWindow:
         """
         linear, schedule = last.linear, last.schedule
         may_rise, may_fall = self._movable(schedule, last.needed, reach.runs)
-        movable = may_rise & (reach.pushed >= 0), may_fall & (reach.pushed <= 0)
+        may_rise &= reach.pumps & (reach.pushed >= 0)
+        may_fall &= reach.pumps & (reach.pushed <= 0)
+        movable = may_rise, may_fall
         region = trust_region(self.problem, self.predictor, self.weights, linear, movable, reach)
         change = program.solve(linear, self.weights, region)
         step = float(np.abs(change).max())

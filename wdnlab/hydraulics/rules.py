@@ -24,7 +24,7 @@ from wdnlab.hydraulics.window import Schedule, Switching, Window
 from wdnlab.network.elements import Action, Condition, Rule, Valve
 from wdnlab.network.network import Network
 from wdnlab.network.triggers import read_thresholds
-from wdnlab.network.units import DAY, HOUR, Array
+from wdnlab.network.units import DAY, HOUR, Array, Mask
 
 #: A switch is placed to within this many seconds, in which a tank's level hardly moves.
 RESOLUTION = 10

@@ -25,9 +25,9 @@ def assert_sound(run, metres=0.005):
 
 
 @pytest.mark.parametrize(("case", "hours"), [("three_node", 12), ("eight_node", 6), ("bwsn", 8)])
-def test_it_saves_about_as_much_as_gp(case, hours):
+def test_it_saves_about_as_much_as_gps_search(case, hours):
     scenario = wdnlab.load(case).replace(hours=hours)
-    controllers = wdnlab.Rules(), GPMPC(horizon=6), TextbookGPMPC(horizon=6)
+    controllers = wdnlab.Rules(), GPMPC(horizon=6, refine=False), TextbookGPMPC(horizon=6)
     runs = [wdnlab.simulate(scenario, controller) for controller in controllers]
     rules, fast, textbook = map(cost_per_m3, runs)
     assert textbook < 0.9 * rules or case == "bwsn"  # which first has to fill a tank
@@ -81,9 +81,8 @@ def test_pumping_leaves_the_peak_wherever_it_is(peak):
     prices = np.full(24, 0.1)
     prices[peak : peak + 2] = 0.5
     scenario = wdnlab.load("eight_node").replace(tariff=wdnlab.Tariff(prices.tolist()))
-    levels = first_plan(scenario).prediction.levels[:, 0]
-    falls_most = np.argsort(np.diff(levels))[:3]
-    assert len(levels) == 9 and {peak, peak + 1} <= set(falls_most)
+    on = first_plan(scenario).prediction.run_fraction[:, 0]
+    assert len(on) == 8 and not on[peak : peak + 2].any() and on.sum() >= 4
 
 
 def test_it_keeps_a_pressure_limit_and_an_outage():

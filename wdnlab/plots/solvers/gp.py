@@ -118,10 +118,15 @@ def _drawn(probe: ProbeTrace, iterate: int) -> int:
     return probe["kept"] % len(probe["iterates"]) if _settled(probe, iterate) else iterate
 
 
+def _passed(probe: ProbeTrace) -> bool | None:
+    """The binary search's verdict. Other plans are ranked by their objective, and cannot fail."""
+    return probe["passed"] if probe["stage"] == "bisect" else None
+
+
 def _verdict(probe: ProbeTrace) -> str:
     if probe["passed"] is None:
         return "Solving…"
-    verdict = "Passed" if probe["passed"] else "Failed"
+    verdict = {True: "Passed", False: "Failed", None: "Its prediction"}[_passed(probe)]
     reason = f": {probe['reason'].rstrip('.')}" if probe["reason"] else ""
     return f"{verdict}{reason}. {ENDINGS[probe['ending']]}".strip()
 
@@ -157,7 +162,7 @@ def _search(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, colour
     seen = probes if ended else probes[: at[0] + 1]
     rows = list(range(len(seen)))
     known = [_settled(p, at[1] if i == at[0] else len(p["iterates"])) for i, p in enumerate(seen)]
-    passed = [p["passed"] if done else None for p, done in zip(seen, known, strict=True)]
+    passed = [_passed(p) if done else None for p, done in zip(seen, known, strict=True)]
     colours = [{True: theme.PASSED, False: theme.LIMIT, None: theme.NEUTRAL}[p] for p in passed]
     hover = [
         theme.text(_verdict(p) if done else "Solving…") for p, done in zip(seen, known, strict=True)
@@ -204,7 +209,7 @@ def _search(page: theme.Page, trace: WindowTrace, at: Frame, ended: bool, colour
         width=0.62,
         marker={"color": [theme.faded(each, 0.75) for each in colours]},
         text=[
-            sign and f"{sign} {theme.number(value, 4)}"
+            "" if value is None else f"{sign} {theme.number(value, 4)}".strip()
             for sign, value in zip(signs, cost, strict=True)
         ],
         textposition="outside",

@@ -37,7 +37,7 @@ OUT_OF_REACH = 10.0
 LONGEST_PAUSE = 4
 #: Each cap on the power lies this share below the last peak, which takes one large pump away.
 CAP_STEP = 0.08
-#: The most caps tried in the first window. Later windows try one each.
+#: The most caps tried in a window whose plan needs a new peak. Other windows try at most one.
 MOST_CAPS = 8
 
 
@@ -80,7 +80,6 @@ class Candidates:
             rules: What the rules would do, if EPANET could follow them.
         """
         window, candidates = self.window, [winner]
-        is_first = not window.window.state.time
         if previous:
             candidates.append(self._evaluate("previous", window.warm_start(previous)))
         # EPANET has already priced the rules. Only if they might win is the model asked too.
@@ -92,8 +91,9 @@ class Candidates:
         refined = self._polish(candidates) if self.pause.left else self._explore(candidates)
         if rules and rules_at_best < min(map(_merit, [refined, *candidates])) - self.margin:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
-        if window.weights.peak and (is_first or not self.pause.left):
-            refined = self._try_caps(refined, MOST_CAPS if is_first else 1)
+        if window.weights.peak:
+            planned = self._peak(candidates[1]) if previous else 0.0
+            refined = self._try_caps(refined, min(candidates, key=_merit), planned)
         unrefined = min(candidates, key=_merit)
         best = unrefined if _merit(unrefined) < _merit(refined) - self.margin else refined
         return best, refined.ending == "converged"
@@ -131,13 +131,36 @@ class Candidates:
         cap = self._peak(start) * (1 + CAP_STEP / 4) if self.window.weights.peak else math.inf
         return Refinement(self.search, start, self.iterations, cap)
 
-    def _try_caps(self, best: Probe, tries: int) -> Probe:
-        """Look for a lower peak while one can still be avoided. Otherwise see if a higher pays."""
-        paid_for = self.window.window.state.peak_kw
+    def _try_caps(self, refined: Probe, unrefined: Probe, planned: float) -> Probe:
+        """Look for a better peak.
+
+        Args:
+            refined: The refined plan.
+            unrefined: The best candidate as it stands.
+            planned: The peak of the last window's plan, in kW.
+        """
+        best = self._raise_the_cap(refined, MOST_CAPS) if self._is_broken(refined) else refined
+        leader, paid_for = min(best, unrefined, key=_merit), self.window.window.state.peak_kw
+        if self._peak(leader) > max(planned, paid_for) * (1 + CAP_STEP / 2):
+            return min(best, self._lower_the_cap(leader, MOST_CAPS), key=_merit)
+        if self.pause.left:
+            return best
         avoidable = self._peak(best) > paid_for * (1 + CAP_STEP / 2)
-        if not avoidable or self.search.mendable(_result(best)) > self.margin:
-            return min(best, Refinement(self.search, best, self.iterations).run(), key=_merit)
-        last = best
+        return self._lower_the_cap(best, 1) if avoidable else self._raise_the_cap(best, 1)
+
+    def _raise_the_cap(self, best: Probe, tries: int) -> Probe:
+        """Allow more and more power, until the limits can be kept."""
+        cap = self._peak(best)
+        for _ in range(tries):
+            cap *= 1 + 2 * CAP_STEP  # a cap that only just admits one more pump is of little use
+            best = min(best, Refinement(self.search, best, self.iterations, cap).run(), key=_merit)
+            if not self._is_broken(best):
+                break
+        return best
+
+    def _lower_the_cap(self, best: Probe, tries: int) -> Probe:
+        """Allow less and less power, down to the peak that has been paid for already."""
+        last, paid_for = best, self.window.window.state.peak_kw
         for _ in range(tries):
             cap = max(self._peak(last) * (1 - CAP_STEP), paid_for)
             last = Refinement(self.search, last, self.iterations, cap).run()

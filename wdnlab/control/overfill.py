@@ -12,13 +12,16 @@ from wdnlab.control.objective import CLEARANCE
 from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import on_at
+from wdnlab.hydraulics.combinations import average_day
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
-from wdnlab.network.units import Array
+from wdnlab.network.units import Array, Mask
 
 #: A tank that is already shut takes no water, so its level shows no excess. It counts as this many
 #: metres too high, which outweighs any wish to run its pump.
 SHUT = 0.1
+#: A pump is blocked by a full tank if it then moves less than this share of its usual flow.
+BLOCKED = 0.4
 
 
 class Overfill:
@@ -35,6 +38,22 @@ class Overfill:
         storage, only_one = predictor.storage, problem.fills.sum(axis=1, keepdims=True) == 1
         self.pairs = problem.fills & only_one & ~storage.overflows & ~predictor.stands_full
         self.highest = storage.top - CLEARANCE / 2 * self.pairs.any(axis=0)
+
+    def blocking(self, problem: Problem, predictor: Predictor) -> Mask:
+        """(tanks,): those that, when full, leave a pump too few customers to supply."""
+        model, (pump, tank) = predictor.model, np.nonzero(self.pairs)
+        blocking = np.zeros(self.pairs.shape[1], dtype=bool)
+        if len(pump):
+            # Two snapshots for each pair, with its pump on: the tank is open, and then shut.
+            given = average_day(model, problem.history.level.mean(axis=0), 2 * len(pump))
+            usual = np.median(problem.history.speed, axis=0)[:, None]
+            given.open[model.laws.pumps], given.setting[model.laws.pumps] = usual > 0, usual
+            link, both = predictor.switched[pump], np.arange(2 * len(pump)).reshape(2, -1)
+            given.open[link, both], given.setting[link, both] = True, problem.full_speed[pump]
+            given.full[tank, both[1]] = True
+            free, shut = model.solve(given, tolerance=1e-3).flow[link, both]
+            blocking[tank[shut < BLOCKED * free]] = True
+        return blocking
 
     def metres(self, linear: Linear, limits: SwitchLimits) -> Array:
         """(pumps, tanks): how far a tank is too high while a pump runs in the first slot.

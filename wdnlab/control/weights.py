@@ -92,7 +92,11 @@ def weigh(
     )
     cost_weight = settings.cost_weight / scale
     safety, value = predictor.storage.level(problem.safety), baseline.water_value(problem, day)
-    only_tank = Overfill(problem, predictor).pairs.any(axis=0)
+    overfill = Overfill(problem, predictor)
+    never_full = overfill.pairs.any(axis=0)
+    if problem.scenario.max_starts or getattr(settings, "max_starts", 0):
+        # To save a start, a pump may then run on while it still has customers to supply.
+        never_full = overfill.blocking(problem, predictor)
     return Objective(
         safety=settings.safety_weight / scale,
         smoothness=settings.smoothness_weight / scale / typical_flow**2,
@@ -100,7 +104,7 @@ def weigh(
         hard=HARD,
         spill=SPILL,
         spill_price=SPILL + SPILL_SHARE * cost_weight / bill * value,
-        overfill=OVERFILL * only_tank,
+        overfill=OVERFILL * never_full,
         peak=cost_weight / bill * problem.peak_rate,
         start=start_weight * cost_weight * share_of_bill,
         size=share_of_bill * hours * max(cost_weight, 0.1),  # steps need damping at any weight

@@ -16,9 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("networks", nargs="*", default=list(CASES))
     parser.add_argument("--hours", type=float, default=24)
-    parser.add_argument(
-        "--controllers", default="rules,gp,gp-published,integer,periodic,csp,nonlinear"
-    )
+    parser.add_argument("--controllers", default="rules,gp,integer,periodic,csp,nonlinear")
     options = parser.parse_args()
     heading(
         *("Network", "Controller", "Saving per m³", "Below safety, m", "Pressure lacking, m"),

@@ -28,7 +28,7 @@ class GPMPC(Weighted):
         safety_weight: ω₁, on tanks below their safety level.
         smoothness_weight: ω₂, on changes of pump flow.
         cost_weight: ω₃, on the cost of pumping.
-        max_starts: The most starts of each pump in a day; 0 for no limit.
+        max_starts: The most starts of each pump in a day, beside the scenario's; 0 for no limit.
         robust: Whether to keep a margin against the scenario's forecast error.
         start_weight: What a start is worth, in hours of that pump's running cost.
         iterations: The most GPs solved in the refinement.
@@ -90,9 +90,8 @@ class GPPlanner:
         if not isinstance(result, ReducedIterate) or not result.linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
         self.last_probes = search.probes
-        if (
-            chosen is not winner or not self.pause.left
-        ):  # else the next search starts from it anyway
+        # During a pause, the next search starts from this winner anyway.
+        if chosen is not winner or not self.pause.left:
             self.last_plan = result
         return search.record.plan(chosen, converged=converged)
 

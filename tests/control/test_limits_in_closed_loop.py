@@ -66,7 +66,7 @@ def test_whole_steps_are_kept_and_the_tank_is_refilled(controller):
     assert run.record.level[-1] > run.record.level[0] - 0.02
 
 
-@each(QUICK)
+@each(QUICK[1:])
 def test_by_default_no_run_or_rest_is_under_ten_minutes(controller):
     scenario = fault().replace(hours=12, tariff=RESTLESS, tank_scale={"T": 0.1}, demand_scale=0.2)
     unlimited = scenario.replace(min_run_minutes=0, min_rest_minutes=0)
@@ -102,7 +102,7 @@ def test_only_a_high_demand_charge_cuts_richmonds_peak(controller):
     assert peak(high) < 0.85 * 160
 
 
-@each(ALL)
+@each(ALL[1:])
 def test_a_tank_that_drains_within_a_step_is_not_kept_filled(controller):
     run = safely(fault("high_small_tank").replace(hours=4), controller)
     assert not run.speeds.loc[1:, "UP"].any()

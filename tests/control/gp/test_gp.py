@@ -109,6 +109,7 @@ def test_a_tiny_change_of_a_weight_hardly_changes_the_saving():
     assert min(savings) > 0.165 and np.ptp(savings) < 0.01
     for _, run in results:
         assert_within_limits(run, metres=0.02)
+        assert wdnlab.scorecard(run)["shortest_run_minutes"] > 9.9
         idle = (run.record.speed > 0) & (run.record.pump_flow < 1e-5)
         assert run.record.hours @ idle.any(axis=1) < 0.05  # no pump faces a full tank
 

@@ -37,8 +37,11 @@ OUT_OF_REACH = 10.0
 LONGEST_PAUSE = 4
 #: Each cap on the power lies this share below the last peak, which takes one large pump away.
 CAP_STEP = 0.08
-#: The most caps tried in a window whose plan needs a new peak. Other windows try at most one.
+#: The most caps tried in a window whose plan needs a new peak. Other windows try one or two.
 MOST_CAPS = 8
+#: A demand charge below this share of the rules' bill may be worth paying in full, so a plan with
+#: no cap is tried too.
+SMALL_CHARGE = 0.25
 
 
 @dataclass
@@ -140,12 +143,15 @@ class Candidates:
             planned: The peak of the last window's plan, in kW.
         """
         best = self._raise_the_cap(refined, MOST_CAPS) if self._is_broken(refined) else refined
+        explores = not planned or not self.pause.left
+        if explores and self.window.weights.peak * self._peak(best) < SMALL_CHARGE:
+            best = min(best, Refinement(self.search, best, self.iterations).run(), key=_merit)
         leader, paid_for = min(best, unrefined, key=_merit), self.window.window.state.peak_kw
         if self._peak(leader) > max(planned, paid_for) * (1 + CAP_STEP / 2):
             return min(best, self._lower_the_cap(leader, MOST_CAPS), key=_merit)
+        avoidable = self._peak(best) > paid_for * (1 + CAP_STEP / 2)
         if self.pause.left:
             return best
-        avoidable = self._peak(best) > paid_for * (1 + CAP_STEP / 2)
         return self._lower_the_cap(best, 1) if avoidable else self._raise_the_cap(best, 1)
 
     def _raise_the_cap(self, best: Probe, tries: int) -> Probe:

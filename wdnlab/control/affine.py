@@ -52,7 +52,9 @@ class Affine:
         if not isinstance(other, Affine):
             return self._with(np.add(self.constant, other))
         constant = self.constant + other.constant
-        left, right = self._with(constant), other._with(constant)
+        left, right = self, other
+        if left.constant.shape != right.constant.shape:
+            left, right = self._with(constant), other._with(constant)
         weights = np.concatenate((left.weights, right.weights), -1)
         return Affine(constant, weights, np.concatenate((left.columns, right.columns), -1))
 

@@ -48,9 +48,9 @@ BACK_OFF = 0.08
 
 def setting_range(problem: Problem) -> tuple[Array, Array]:
     """(15c), (15d): the least and greatest speed of each pump, then openness of each valve."""
-    valves = np.ones(len(problem.valves))
-    least_speed = np.where(problem.variable, LEAST_SPEED, problem.full_speed)
-    return np.append(least_speed, LEAST_OPENNESS * valves), np.append(problem.full_speed, valves)
+    valves, full_speed = np.ones(len(problem.valves)), problem.full_speed
+    least = np.where(problem.variable, LEAST_SPEED, full_speed), LEAST_OPENNESS * valves
+    return np.concatenate(least), np.concatenate([full_speed, valves])
 
 
 def make_predictor(problem: Problem) -> Predictor:

@@ -14,13 +14,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from wdnlab.control.pumps import count_starts, start_slope
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.storage import Storage
-from wdnlab.network.units import Array, Indices
+from wdnlab.network.units import Array, Indices, Mask
 
 #: The plan keeps this many metres above each safety level, and half that in the slot that is
 #: run, so that a small error in one step needs no correction in the next.
@@ -65,19 +66,20 @@ class Objective:
     water_value: Array  #: the money that a metre in each tank is worth at the window's end
     useful: Array  #: the level above which more water would only be carried into another day
     surplus_value: Array  #: what a metre above that is worth
-    refill: Callable[[Array], Array]  #: ``operating.refill_levels`` for the times given
+    #: ``operating.refill_levels`` for the times given; None if the tanks need not be refilled.
+    refill: Callable[[Array], Array] | None
     demand_error: float  #: the forecast error to keep a margin against, as a share of demand
     controls: list[str]  #: the driven pumps, then the throttled valves
     storage: Storage
     slot_hours: float
-    model_error: Array | float = 0.0  #: metres more to keep in each tank in the second slot
+    model_error: Array | None = None  #: metres more to keep in each tank in the second slot
 
-    @property
+    @cached_property
     def surplus_discount(self) -> Array:
         """How much less a metre is worth above the useful level than below it."""
         return self.water_value - self.surplus_value
 
-    @property
+    @cached_property
     def control_size(self) -> Array:
         """``size`` for every control. A valve can affect all the pumps, so it gets their sum."""
         valves = len(self.controls) - len(self.size)
@@ -99,19 +101,21 @@ class Objective:
             margin: (time steps, tanks): further metres to keep in hand.
         """
         slot = np.arange(len(times) - 1) if slot is None else slot
-        clearance = np.where(slot == 0, CLEARANCE / 2, CLEARANCE)[:, None]
-        clearance = clearance + ((slot > 0) * MEMORY ** (slot - 1.0))[:, None] * self.model_error
-        top = self.storage.top - CLEARANCE / 2
+        later = slot[:, None] > 0
+        margin = margin + np.where(later, CLEARANCE, CLEARANCE / 2)
+        if self.model_error is not None:
+            margin = margin + later * MEMORY ** (slot[:, None] - 1.0) * self.model_error
 
         def target(levels: Array, weight: float) -> SafetyTarget:
-            aim = np.minimum(levels + clearance + margin, self.storage.top - CLEARANCE)
+            aim = np.minimum(levels + margin, self.storage.top - CLEARANCE)
             return SafetyTarget(aim - self.back_off, weight * self.slot_hours * self.firmness)
 
         targets = [target(np.maximum(self.safety_levels, self.storage.bottom), self.safety)]
         if self.safety < self.hard:  # however little safety matters, a tank may not run dry
             targets.append(target(self.storage.bottom, self.hard))
-        if np.isfinite(refilled := self.refill(times)).any():
-            aim = np.minimum(self.storage.level(refilled.clip(0)) + clearance + margin, top)
+        if self.refill and np.isfinite(refilled := self.refill(times)).any():
+            top = self.storage.top - CLEARANCE / 2
+            aim = np.minimum(self.storage.level(refilled.clip(0)) + margin, top)
             levels = np.where(np.isfinite(refilled), aim, self.storage.bottom - NO_TARGET)
             targets.append(SafetyTarget(levels, self.hard * self.firmness))
         return targets
@@ -134,21 +138,27 @@ class Objective:
     def pressure_margins(self, linear: Linear) -> Array:
         """(steps, junctions at risk): metres to spare, less what the forecast error may take."""
         rows = linear.layout.margins
-        at_stake = self.demand_error * np.abs(linear.slope[:, rows, -1])
+        at_stake = self.demand_error and self.demand_error * np.abs(linear.slope[:, rows, -1])
         return np.asarray(linear.outputs[:, rows] - at_stake)
 
     def flow_changes(self, linear: Linear) -> Array:
         """(slots, controls): Δu of (20b) in m³/s. Before the first step no flow is known."""
         flows, measured = linear.mean_flows, linear.window.state.flows
-        before = np.array([[measured[name] for name in self.controls]]) if measured else flows[:1]
-        return np.diff(flows, axis=0, prepend=before)
+        first = [[measured[name] for name in self.controls]] if measured else flows[:1]
+        return np.asarray(flows - np.concatenate([first, flows[:-1]]))
 
-    def starts(self, linear: Linear) -> tuple[float, Array]:
-        """The charge on the schedule's pump starts, and its slope in each run fraction."""
-        run_fraction, speeds = linear.schedule.run_fraction, linear.window.state.speeds
-        running = np.array([speeds[name] > 0 for name in self.controls[: len(self.start)]], bool)
-        starts = count_starts(run_fraction, linear.schedule.late, running)
-        return float(self.start @ starts), self.start * start_slope(run_fraction, running)
+    def starts(self, linear: Linear) -> float:
+        """The charge on the schedule's pump starts."""
+        run_fraction, late = linear.schedule.run_fraction, linear.schedule.late
+        return float(self.start @ count_starts(run_fraction, late, self._running_now(linear)))
+
+    def starts_slope(self, linear: Linear) -> Array:
+        """(slots, pumps): the slope of that charge in each run fraction."""
+        return self.start * start_slope(linear.schedule.run_fraction, self._running_now(linear))
+
+    def _running_now(self, linear: Linear) -> Mask:
+        speeds = linear.window.state.speeds
+        return np.array([speeds[name] > 0 for name in self.controls[: len(self.start)]], bool)
 
     def penalties(self, linear: Linear, tolerance: Array) -> Array:
         """The part of the objective that is due to lacking water or pressure, for each slot.
@@ -174,19 +184,25 @@ class Objective:
         power = linear.outputs[linear.hours > 0, linear.layout.power]
         return float(power.max(initial=linear.window.state.peak_kw))
 
-    def idling(self, linear: Linear) -> tuple[float, Array]:
-        """The charge on pumps that run but lift no water, and its slope in each run fraction.
+    def idling(self, linear: Linear) -> float:
+        """The charge on pumps that run but lift no water.
 
         Such a pump faces a full tank, a shut valve or too high a head, and soon overheats. It is
         charged as if it were working, since EPANET may count no energy for it.
         """
-        pumps, hours = np.arange(len(self.start)), linear.window.hours
-        rows = linear.layout.flows.start + pumps
-        idle = linear.steps.open[pumps].T & (linear.value[:, rows] < self.idle_flow)
-        flow_gained = linear.per_slot(linear.by_run_fraction[:, rows, pumps]) / hours
-        return float(linear.hours @ idle @ self.size / hours), self.size * (
-            flow_gained < self.idle_flow
-        )
+        return float(linear.hours @ self.idle(linear) @ self.size / linear.window.hours)
+
+    def idle(self, linear: Linear) -> Mask:
+        """(steps, pumps): whether a pump runs but lifts no water."""
+        pumps = slice(len(self.start))
+        flows = linear.value[:, linear.layout.flows][:, pumps]
+        return np.asarray(linear.steps.open[pumps].T & (flows < self.idle_flow))
+
+    def idling_slope(self, linear: Linear) -> Array:
+        """(slots, pumps): the slope of the charge for idling in each run fraction."""
+        own_flow = linear.by_run_fraction[:, linear.layout.flows].diagonal(0, 1, 2)
+        flow_gained = linear.per_slot(own_flow) / linear.window.hours
+        return np.asarray(self.size * (flow_gained < self.idle_flow))
 
     def running(self, linear: Linear) -> float:
         """The rest of the objective: cost, smoothness, and the charges on starts and waste."""
@@ -195,6 +211,4 @@ class Objective:
         smoothness = self.smoothness * (self.flow_changes(linear) ** 2).sum()
         spill = self.spill_price @ linear.spill.sum(axis=0)
         peak = self.peak and self.peak * linear.hours.sum() * self.peak_kw(linear)
-        return float(
-            cost + smoothness + spill + peak + self.starts(linear)[0] + self.idling(linear)[0]
-        )
+        return float(cost + smoothness + spill + peak + self.starts(linear) + self.idling(linear))

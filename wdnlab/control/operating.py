@@ -69,10 +69,10 @@ class SwitchLimits:
             The new run fractions, and which of them are late.
         """
         run_fraction, late = snap(run_fraction) * self.available, late.copy()
-        needed = np.broadcast_to(needed, run_fraction.shape)
+        needed = needed | np.zeros(late.shape, dtype=bool)
         if self.whole_steps:
             run_fraction = _whole_slots(run_fraction, needed)
-        for pump in np.flatnonzero(self._in_doubt(run_fraction)).tolist():
+        for pump in self._in_doubt(run_fraction).nonzero()[0].tolist():
             asked = runs(run_fraction[:, pump], late[:, pump])
             allowed = self._long_enough(pump, asked, needed[:, pump])
             if self.starts:

@@ -71,7 +71,7 @@ def count_starts(run_fraction: Array, late: Mask, running: Mask) -> Array:
         late: (slots, pumps): whether it runs at the end of the slot, and not at its beginning.
         running: (pumps,): whether it is running as the schedule begins.
     """
-    on_before = np.vstack([running, on_at(run_fraction, late)[:-1]])
+    on_before = np.concatenate([running[None], on_at(run_fraction, late)[:-1]])
     carries_on = on_before & on_at(run_fraction, ~late)
     return np.asarray(((run_fraction > 0) & ~carries_on).sum(axis=0), dtype=float)
 
@@ -82,8 +82,8 @@ def start_slope(run_fraction: Array, running: Mask) -> Array:
     A run on its own saves a start if it goes, and so does a rest between two runs. The slope is
     that one start over the distance to go, so short runs and rests vanish first.
     """
-    before = np.vstack([running, run_fraction[:-1]])
-    after = np.vstack([run_fraction[1:], run_fraction[-1:]])
+    before: Array = np.concatenate([running[None], run_fraction[:-1]])
+    after = np.concatenate([run_fraction[1:], run_fraction[-1:]])
     partial = (run_fraction > 0) & (run_fraction < 1)
     run = np.where(partial, run_fraction + SLOPE_LIMIT, 1)
     rest = np.where(partial, 1 - run_fraction + SLOPE_LIMIT, 1)

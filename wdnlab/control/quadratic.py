@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 
 import numpy as np
@@ -104,7 +103,8 @@ def _by_columns(
     value: Array, row: Indices, column_starts: Indices, shape: tuple[int, int]
 ) -> sp.csc_matrix:
     """A matrix from entries that are in order already, without scipy's slow checks."""
-    matrix = copy.copy(_blank(shape))
+    matrix = object.__new__(sp.csc_matrix)
+    vars(matrix).update(vars(_blank(shape)))
     matrix.data, matrix.indices = value, row.astype(np.int32)
     matrix.indptr = column_starts.astype(np.int32)
     return matrix

@@ -117,7 +117,7 @@ def weigh(
         water_value=value,
         useful=safety + baseline.reserve(day),
         surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),
-        refill=functools.partial(refill_levels, problem),
+        refill=functools.partial(refill_levels, problem) if problem.scenario.refill else None,
         demand_error=demand_error,
         controls=predictor.controls,
         storage=predictor.storage,

@@ -31,7 +31,7 @@ from wdnlab.network.inp import Inp
 from wdnlab.network.orders import State
 from wdnlab.network.scenario import Scenario
 from wdnlab.network.triggers import action_word
-from wdnlab.network.units import HOUR, Array, Indices
+from wdnlab.network.units import HOUR, Array, Indices, Mask
 
 #: EPANET's code for starting from its first flows.
 _FRESH_FLOWS = 10
@@ -86,9 +86,14 @@ class Trial:
         return np.asarray((self.power * self.price).sum(axis=1) * self.hours)
 
     @property
+    def is_stalled(self) -> Mask:
+        """Whether each pump was on without lifting any water."""
+        return np.asarray((self.speed > 0) & (self.flow < STALLED))
+
+    @property
     def stalled(self) -> Array:
-        """How many pumps were on in each step without lifting any water."""
-        return np.asarray(((self.speed > 0) & (self.flow < STALLED)).sum(axis=1))
+        """How many pumps were stalled in each step."""
+        return np.asarray(self.is_stalled.sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,9 +55,10 @@ class TankBalance:
     ) -> None:
         self.storage, self.top = storage, storage.top
         self.exchange = BlockDiagonal(exchange)
-        # Two equal tanks close the gap between them twice as fast as either one moves.
-        stiffness = -2 * exchange.diagonal(0, 1, 2).min(axis=1, initial=-0.5)
-        self.theta: Array = np.maximum(theta, (1 - 1 / stiffness) * stabilise)
+        self.theta: Array = theta + np.zeros(len(exchange))
+        if stabilise:  # two equal tanks close the gap between them twice as fast as either moves
+            stiffness = -2 * exchange.diagonal(0, 1, 2).min(axis=1, initial=-0.5)
+            self.theta = np.maximum(theta, 1 - 1 / stiffness)
         self._is_explicit = not self.theta.any()
 
     @cached_property
@@ -73,33 +74,52 @@ class TankBalance:
         return (1 - theta) * level[:-1] + theta * level[1:]
 
     def next_level(self, level: Any, inflow: Any, spill: Any) -> Any:
-        """The right-hand side of (1). A program requires ``level[1:]`` to equal it."""
-        return level[:-1] + inflow + self.exchange @ self.within(level) + self.relief @ spill
+        """The right-hand side of (1). A program requires ``level[1:]`` to equal it.
+
+        ``spill`` is None if there is none.
+        """
+        unspilt = level[:-1] + inflow + self.exchange @ self.within(level)
+        return unspilt if spill is None else unspilt + self.relief @ spill
 
     def simulate(self, start: Array, inflow: Array) -> tuple[Array, Array]:
         """Solve (1) step by step: the levels at the boundaries, and the spill of each step."""
-        (steps, tanks), exchange = inflow.shape, self.exchange.blocks
         # In terms of y = x − top, with a last entry of −1 to carry the constant, a step is one
         # product y′ = carry · y. A tank is then too full if any entry is positive.
-        carry = np.zeros((steps, tanks + 1, tanks + 1))
-        carry[:, :-1, :-1], carry[:, :-1, -1] = exchange, -inflow - exchange @ self.top
-        if not self._is_explicit:
-            inverse = np.linalg.inv(np.eye(tanks) - self.theta[:, None, None] * exchange)
-            carry[:, :-1] = inverse @ carry[:, :-1]
-        carry += np.eye(tanks + 1)
+        carry = self._carry.copy()
+        carry[:, :-1, -1:] -= self._solved(inflow[:, :, None])
 
         level = np.concatenate([start - self.top, [-1.0]])
-        levels, spill, relief = [level], np.zeros(inflow.shape), None
+        levels, spill = [level], np.zeros(inflow.shape)
         for j, matrix in enumerate(carry):
             level = matrix.dot(level)
             if max(level.tolist()) > 0:
-                if relief is None:
-                    relief = (
-                        self.relief.blocks if self._is_explicit else inverse @ self.relief.blocks
-                    )
-                level[:-1] = _turn_away(level[:-1], relief[j], spill[j])
+                level[:-1] = _turn_away(level[:-1], self._solved_relief[j], spill[j])
             levels.append(level)
         return np.array(levels)[:, :-1] + self.top, spill
+
+    @cached_property
+    def _carry(self) -> Array:
+        """(steps, tanks + 1, tanks + 1): the matrices of ``simulate`` without any inflow."""
+        steps, tanks, _ = self.exchange.blocks.shape
+        carry, exchange = (
+            np.zeros((steps, tanks + 1, tanks + 1)),
+            self._solved(self.exchange.blocks),
+        )
+        carry[:, :-1, :-1], carry[:, :-1, -1] = exchange, -exchange @ self.top
+        return carry + np.eye(tanks + 1)
+
+    @cached_property
+    def _solved_relief(self) -> Array:
+        return self._solved(self.relief.blocks)
+
+    def _solved(self, change: Any) -> Array:
+        """What changes of (steps, tanks, any number) come to, since x̃ depends on x′ too."""
+        return np.asarray(change if self._is_explicit else self._inverse @ change)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        implicit = self.theta[:, None, None] * self.exchange.blocks
+        return np.asarray(np.linalg.inv(np.eye(len(self.top)) - implicit))
 
 
 def _turn_away(excess: Array, relief: Array, spill: Array) -> Array:
@@ -235,16 +255,18 @@ class Linear(Frame, Linearised):
         """(steps, outputs, adjustable): the slopes in speeds and openness."""
         return self.slope[:, :, self.layout.settings]
 
-    def matrices(self, outputs: slice | int) -> tuple[BlockDiagonal, BlockDiagonal]:
-        """How the sums of some outputs over each step change with the levels and the controls.
+    def step_by_control(self, outputs: slice | int) -> BlockDiagonal:
+        """How the sums of some outputs over each hydraulic step change with the controls.
 
         The controls are the slot's run fractions, followed by its adjustable settings.
         """
         rows = outputs if isinstance(outputs, slice) else slice(outputs, outputs + 1)
-        hours = self.hours[:, None, None]
-        by_control = [self.by_run_fraction[:, rows], hours * self.by_setting[:, rows]]
-        by_level = hours * self.slope[:, rows, self.layout.rise]
-        return BlockDiagonal(by_level), BlockDiagonal(np.concatenate(by_control, axis=2))
+        by_setting = self.hours[:, None, None] * self.by_setting[:, rows]
+        return BlockDiagonal(np.concatenate([self.by_run_fraction[:, rows], by_setting], axis=2))
+
+    def slot_by_control(self, outputs: slice | int) -> BlockDiagonal:
+        """The same for their sums over each slot."""
+        return BlockDiagonal(self.per_slot(self.step_by_control(outputs).blocks))
 
     @cached_property
     def balance(self) -> TankBalance:
@@ -253,11 +275,15 @@ class Linear(Frame, Linearised):
         return TankBalance(self.storage, exchange, self.stepping, stabilise=False)
 
     @cached_property
-    def _simulated(self) -> tuple[Array, Array]:
+    def inflow(self) -> Array:
+        """(steps, tanks): ``inflow`` of the tank balance, if the schedule is run."""
         rise = self.layout.rise
         at_point = self.hours[:, None] * self.value[:, rise] + self.drift[:, rise]
-        inflow = at_point - self.balance.exchange @ self.point
-        return self.balance.simulate(self.storage.level(self.window.levels), inflow)
+        return np.asarray(at_point - self.balance.exchange @ self.point)
+
+    @cached_property
+    def _simulated(self) -> tuple[Array, Array]:
+        return self.balance.simulate(self.storage.level(self.window.levels), self.inflow)
 
     @property
     def levels(self) -> Array:
@@ -300,6 +326,6 @@ class Linear(Frame, Linearised):
         """The cost of the window's pumping, in the tariff's money."""
         return float(self.totals[:, self.layout.cost].sum())
 
-    def per_slot(self, values: Array) -> Array:
+    def per_slot(self, values: NDArray[np.floating]) -> Array:
         """Sum an array with a row for each hydraulic step into a row for each slot."""
-        return np.add.reduceat(values, self.steps.first[:-1], axis=0)
+        return np.asarray(np.add.reduceat(values, self.steps.first[:-1], axis=0))

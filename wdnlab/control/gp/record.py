@@ -52,6 +52,7 @@ class Probe:
     """The result of one schedule's successive iterates."""
 
     number: int  #: its place in the window's record
+    stage: Stage
     m: int | None
     result: Iterate | None  #: None if even its first GP had no solution
     ending: Ending
@@ -217,7 +218,7 @@ class Recorder:
         else:
             entry["reason"] = broken
         self.problem.report(self.trace)
-        return Probe(number, entry["m"], result, ending, passed)
+        return Probe(number, entry["stage"], entry["m"], result, ending, passed)
 
     def winner(self, probe: Probe) -> Probe:
         """Note the probe that won the binary search, and return it."""
@@ -234,7 +235,7 @@ class Recorder:
         trace, probes = self.trace, self.trace["probes"]
         assert trace["winner"] is not None
         # A rehearsal only mends the first slot of the plan that had won.
-        is_rehearsed = probes[chosen.number]["stage"] == "rehearsal"
+        is_rehearsed = chosen.stage == "rehearsal"
         source = best = (probes[chosen.number]["start"] or 0) if is_rehearsed else chosen.number
         while (start := probes[source]["start"]) is not None:  # a refinement may be refined again
             source = start

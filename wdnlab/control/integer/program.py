@@ -156,7 +156,7 @@ class Program:
         self.milp.add_cost(objective.hard * self.hours * lacking * shared * shares)
 
         # Half of every step is no change in (9), yet it is a start and a stop each time.
-        by_run_fraction = objective.starts(self.reference.linear)[1] * self.part_step
+        by_run_fraction = objective.starts_slope(self.reference.linear) * self.part_step
         self.milp.add_cost(2 * by_run_fraction @ (combinations.setting > 0).T * shares)
         return shares
 

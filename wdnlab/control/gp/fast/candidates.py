@@ -9,25 +9,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wdnlab.control.baseline import setting_range
 from wdnlab.control.gp.fast.caps import Caps
-from wdnlab.control.gp.fast.iterate import WarmStart, merit_of, promise_of, result_of
+from wdnlab.control.gp.fast.iterate import (
+    ReducedIterate,
+    WarmStart,
+    merit_of,
+    promise_of,
+    result_of,
+)
 from wdnlab.control.gp.fast.probes import ReducedSearch
-from wdnlab.control.gp.fast.refinement import EVALUATIONS
+from wdnlab.control.gp.fast.refinement import EVALUATIONS, Refinement
 from wdnlab.control.gp.fast.rehearsal import Rehearsal
-from wdnlab.control.gp.record import Ending, Iterate, Probe, Stage
+from wdnlab.control.gp.record import Ending, Probe, Stage
 from wdnlab.control.pumps import count_starts, snap
 from wdnlab.epanet.lookahead import Ahead
 from wdnlab.hydraulics.storage import Trajectory
 
-# The next two are shares of the rules' bill for the window.
-#: One plan is clearly better than another by this much. Less is within the model's own error.
-CLEARLY_BETTER = 0.0025
-#: The search's winner is refined unless another candidate is better by this much, which is about
-#: what a refinement can gain.
+#: The search's winner is refined unless another candidate is better by this share of the rules'
+#: bill for the window, which is about what a refinement can gain.
 HEAD_START = 0.05
 
 #: The longest pause between two explorations, in windows. A slot enters a window far from the
@@ -48,6 +52,20 @@ class Pause:
         self.length = self.left = 0 if gained else min(2 * self.length + 1, LONGEST_PAUSE)
         self.hold = not self.hold
 
+    def end_to_hold(self) -> None:
+        """A rule has just come into the plan. It is far easier to keep it out now than later."""
+        self.left, self.hold = 0, True
+
+
+class Choice(NamedTuple):
+    """The outcome of one window."""
+
+    plan: Probe  #: the plan to run
+    converged: bool  #: whether the refinement converged
+    #: The plan for the next window to go on from. That window will have the rules' schedule in any
+    #: case, so when the rules win, the refined plan is kept instead.
+    to_keep: Probe
+
 
 class Candidates:
     """Improves on the winner of one window's search.
@@ -56,17 +74,18 @@ class Candidates:
         search: The finished search.
         iterations: The most GPs in one refinement.
         pause: The run's memory of whether exploring pays.
+        rehearsal: Tries the chosen plan in EPANET.
     """
 
-    def __init__(self, search: ReducedSearch, iterations: int, pause: Pause) -> None:
-        self.search, self.window = search, search.window
-        self.caps, self.pause = Caps(search, iterations), pause
-        self.margin = CLEARLY_BETTER * self.window.hours
+    def __init__(
+        self, search: ReducedSearch, iterations: int, pause: Pause, rehearsal: Rehearsal
+    ) -> None:
+        self.search, self.window, self.rehearsal = search, search.window, rehearsal
+        self.iterations, self.caps, self.pause = iterations, Caps(search, iterations), pause
+        self.margin = self.window.judge.margin
 
-    def best(
-        self, winner: Probe, previous: Iterate | None, rules: Ahead | None
-    ) -> tuple[Probe, bool]:
-        """The best plan found, and whether the refinement that looked for it converged.
+    def choose(self, winner: Probe, previous: ReducedIterate | None, rules: Ahead | None) -> Choice:
+        """Refine the candidates, and choose the plan to run.
 
         Args:
             winner: The probe that won the binary search.
@@ -76,6 +95,8 @@ class Candidates:
         window, candidates = self.window, [winner]
         if previous:
             candidates.append(self._evaluate("previous", window.warm_start(previous)))
+            if result_of(candidates[1]).trips and not previous.trips:
+                self.pause.end_to_hold()
         # EPANET has already priced the rules. Only if they might win is the model asked too.
         rules_at_best = self._least_objective(rules) if rules else math.inf
         if rules and rules_at_best < min(map(promise_of, candidates)) - self.margin:
@@ -84,7 +105,7 @@ class Candidates:
 
         refined = self._polish(candidates) if self.pause.left else self._explore(candidates)
         if refined.ending == "iteration limit":  # it was still improving, so give it a second turn
-            refined = min(self.caps.refinement(refined).run(), refined, key=merit_of)
+            refined = min(self._refinement(refined).run(), refined, key=merit_of)
         if rules and rules_at_best < min(map(merit_of, [refined, *candidates])) - self.margin:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
         if window.weights.peak:
@@ -93,12 +114,15 @@ class Candidates:
             refined = self.caps.better_peak(refined, best_unrefined, planned, paused=paused)
         unrefined = min(candidates, key=merit_of)
         best = unrefined if merit_of(unrefined) < merit_of(refined) - self.margin else refined
-        return best, refined.ending == "converged"
+        plan = self._rehearsed(best)
+        return Choice(
+            plan, refined.ending == "converged", refined if best.stage == "rules" else plan
+        )
 
-    def rehearsed(self, chosen: Probe, rehearsal: Rehearsal) -> Probe:
+    def _rehearsed(self, chosen: Probe) -> Probe:
         """The chosen plan, with any change that a rehearsal of its first slot calls for."""
         plan = result_of(chosen)
-        schedule = rehearsal.better_schedule(self.window, plan)
+        schedule = self.rehearsal.better_schedule(self.window, plan)
         if schedule is None:
             return chosen
         start = self.window.warm_start(plan)
@@ -110,12 +134,15 @@ class Candidates:
         winner, rival = candidates[0], min(candidates, key=promise_of)
         winner_first = promise_of(winner) < promise_of(rival) + HEAD_START * self.window.hours
         start = winner if winner_first else rival
-        refinement = self.caps.refinement(start)
+        refinement = self._refinement(start)
         refined = refinement.run(hold=self.pause.hold)
-        self.pause.after_exploring(gained=merit_of(refined) < promise_of(start) - self.margin)
+        gained = merit_of(refined) < promise_of(start) - self.margin
+        if self.window.judge.is_coarse:  # exploring is slow there, so its own steps must have paid
+            gained &= refinement.explored
+        self.pause.after_exploring(gained=gained)
         went_elsewhere = rival is not start or refinement.explored
         if went_elsewhere and promise_of(rival) < merit_of(refined) - self.margin:
-            again = self.caps.refinement(rival).run(explore=rival is not start)
+            again = self._refinement(rival).run(explore=rival is not start)
             return min(refined, again, key=merit_of)
         return refined
 
@@ -125,10 +152,13 @@ class Candidates:
         winner, rival = candidates[0], min(candidates, key=promise_of)
         if winner.ending == "converged" and merit_of(winner) < promise_of(rival) + self.margin:
             return winner
-        refined = self.caps.refinement(rival).run(explore=False)
+        refined = self._refinement(rival).run(explore=False)
         if self.search.is_broken(refined):
-            refined = min(refined, self.caps.refinement(refined).run(), key=merit_of)
+            refined = min(refined, self._refinement(refined).run(), key=merit_of)
         return refined
+
+    def _refinement(self, start: Probe) -> Refinement:
+        return Refinement(self.search, start, self.iterations, self.caps.cap_for(start))
 
     def _least_objective(self, rules: Ahead) -> float:
         """The rules' bill and starts, less the water gained. The other terms can only add."""

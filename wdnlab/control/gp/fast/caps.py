@@ -31,10 +31,9 @@ class Caps:
     def __init__(self, search: ReducedSearch, iterations: int) -> None:
         self.search, self.window, self.iterations = search, search.window, iterations
 
-    def refinement(self, start: Probe) -> Refinement:
+    def cap_for(self, start: Probe) -> float:
         """Under a demand charge, a refinement may hardly raise the peak that it starts from."""
-        cap = self.peak(start) * (1 + CAP_STEP / 4) if self.window.weights.peak else math.inf
-        return Refinement(self.search, start, self.iterations, cap)
+        return self.peak(start) * (1 + CAP_STEP / 4) if self.window.weights.peak else math.inf
 
     def better_peak(
         self, refined: Probe, unrefined: Probe, planned: float, *, paused: bool
@@ -80,7 +79,7 @@ class Caps:
             cap = max(self.peak(last) * (1 - CAP_STEP), paid_for)
             last = Refinement(self.search, last, self.iterations, cap).run()
             best = min(best, last, key=merit_of)
-            out_of_reach = self.search.mendable(result_of(last)) > OUT_OF_REACH * self.window.hours
+            out_of_reach = self.window.mendable(result_of(last)) > OUT_OF_REACH * self.window.hours
             if out_of_reach or cap == paid_for or self.peak(last) > cap * (1 + CAP_STEP / 2):
                 break
         return best

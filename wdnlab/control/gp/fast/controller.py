@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from wdnlab.control import baseline
-from wdnlab.control.gp.fast.candidates import Candidates, Pause
-from wdnlab.control.gp.fast.iterate import ReducedIterate
+from wdnlab.control.gp.fast.candidates import Candidates, Choice, Pause
+from wdnlab.control.gp.fast.iterate import ReducedIterate, result_of
 from wdnlab.control.gp.fast.probes import ReducedSearch
 from wdnlab.control.gp.fast.rehearsal import Rehearsal
 from wdnlab.control.gp.fast.window import ReducedWindow
-from wdnlab.control.gp.record import Iterate, Probe
+from wdnlab.control.gp.record import Probe
 from wdnlab.control.objective import Objective
 from wdnlab.control.protocol import Forecast, Plan, Problem, setting
 from wdnlab.control.weights import Weighted, weigh
@@ -90,7 +90,7 @@ class GPPlanner:
         self.weights: Objective | None = None
         self.pause = Pause()
         self.last_probes: list[Probe] = []
-        self.last_plan: Iterate | None = None
+        self.last_plan: ReducedIterate | None = None
 
     def plan(self, state: State, forecast: Forecast) -> Plan:
         """Plan the window that starts from the measured state, and return its first slot."""
@@ -98,21 +98,19 @@ class GPPlanner:
         previous = self.last_plan
         self.last_probes, self.last_plan = [], None  # if this step fails, the next starts afresh
 
-        chosen = winner = search.run(right=len(forecast.edges))
-        converged = winner.ending == "converged"
+        winner = search.run(right=len(forecast.edges))
+        choice = Choice(winner, winner.ending == "converged", to_keep=winner)
         if self.settings.refine:
-            candidates = Candidates(search, self.settings.iterations, self.pause)
-            chosen, converged = candidates.best(winner, previous, self._rules(state, forecast))
-            chosen = candidates.rehearsed(chosen, self.rehearsal)
+            candidates = Candidates(search, self.settings.iterations, self.pause, self.rehearsal)
+            choice = candidates.choose(winner, previous, self._rules(state, forecast))
 
-        result = chosen.result
-        if not isinstance(result, ReducedIterate) or not result.linear.around.converged[0]:
+        if not result_of(choice.plan).linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
         self.last_probes = search.probes
         # During a pause, the next search starts from this winner anyway.
-        if chosen is not winner or not self.pause.left:
-            self.last_plan = result
-        return search.record.plan(chosen, converged=converged)
+        if choice.to_keep is not winner or not self.pause.left:
+            self.last_plan = result_of(choice.to_keep)
+        return search.record.plan(choice.plan, converged=choice.converged)
 
     def _rules(self, state: State, forecast: Forecast) -> Ahead | None:
         """What the rules would do from this state; None if EPANET cannot follow them."""
@@ -128,5 +126,7 @@ class GPPlanner:
             error = problem.scenario.demand_error if settings.robust else 0.0
             self.weights = weigh(settings, problem, predictor, state, settings.start_weight, error)
         window = Window(problem.network, state, forecast.edges)
-        weights = replace(self.weights, model_error=self.rehearsal.model_error)
+        weights, model_error = self.weights, self.rehearsal.model_error
+        if model_error.any():
+            weights = replace(weights, model_error=model_error)
         return ReducedWindow(problem, predictor, weights, window, self.resting, settings.max_starts)

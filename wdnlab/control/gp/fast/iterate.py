@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from wdnlab.control.gp.record import Iterate, Probe
 from wdnlab.control.gp.watch import Snapshots
@@ -36,6 +36,7 @@ class ReducedIterate(Iterate):
     #: The objective that it may be expected to have once its broken limits are mended.
     promise: float
     shortage: float  #: the part of its ``penalty`` that is for lacking water or pressure
+    trips: bool  #: whether a tank's level makes one of the file's rules switch a link
     needed: Mask  #: (slots, pumps): whether a tank that the pump fills is low
     #: (slots, pumps): how far the operator's limits moved each run fraction from the GP's answer.
     push: Array
@@ -71,12 +72,11 @@ def promise_of(probe: Probe) -> float:
 
 def levels_after(linear: Linear, change: Array) -> Trajectory:
     """The levels that a linear model expects after a change of (slots, controls)."""
-    _, rise_by_control = linear.matrices(linear.layout.rise)
+    rise_by_control = linear.step_by_control(linear.layout.rise)
     return levels_with(linear, rise_by_control @ change[linear.steps.slot])
 
 
 def levels_with(linear: Linear, more: Array) -> Trajectory:
     """The levels that it expects with (hydraulic steps, tanks) more metres of inflow."""
-    balance, levels = linear.balance, linear.levels
-    inflow = levels[1:] - balance.next_level(levels, 0, linear.spill) + more
-    return replace(linear.path, levels=balance.simulate(levels[0], inflow)[0])
+    levels, _ = linear.balance.simulate(linear.levels[0], linear.inflow + more)
+    return Trajectory(linear.steps.time, levels)

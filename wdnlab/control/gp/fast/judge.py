@@ -32,17 +32,21 @@ LAST_SLOT = 0.2
 COARSE_ERROR = 0.3
 #: Even a larger miss is often only such an error. Far away, this share of its penalty counts.
 COARSE_BELIEF = 0.02
+#: One plan is clearly better than another by this share of the rules' bill for the window. Less is
+#: within the model's own error. The second share is for a network that is predicted coarsely.
+CLEARLY_BETTER, COARSELY_BETTER = 0.0025, 0.008
 #: A plan that lets a tank's level switch a ruled link is charged this share of the rules' bill.
 #: Such plans are less certain, and a run would otherwise dither between them and the others.
 RULE_ACTS = 0.03
 
 
 class Score(NamedTuple):
-    """The three parts of a schedule's objective."""
+    """The three parts of a schedule's objective, and what it does to the file's rules."""
 
     promise: float  #: what it may be expected to be once the broken limits are mended
     shortage: float  #: the rest of the penalty for lacking water or pressure
     waste: float  #: the same for overfilling a tank, or coming too near to a rule's trigger
+    trips: bool  #: whether a tank's level makes a rule switch a link
 
 
 class Judge:
@@ -50,12 +54,17 @@ class Judge:
 
     Attributes:
         coarse_error: (slots,): the metres of error that the model has in any case.
+        is_coarse: Whether any slot is predicted coarsely.
+        margin: The least difference between two objectives that means anything.
     """
 
     def __init__(self, predictor: Predictor, weights: Objective, window: Window) -> None:
         self.follower, self.weights, self.window = predictor.follower, weights, window
         slot, is_coarse = np.arange(window.slots), predictor.coarse.slots(window)
         self.coarse_error = COARSE_ERROR * is_coarse
+        self.is_coarse = bool(is_coarse.any())
+        share = COARSELY_BETTER if self.is_coarse else CLEARLY_BETTER
+        self.margin = share * window.slots * window.hours
         most = np.maximum(self.coarse_error, MOST_TOLERANCE)
         small_miss = np.minimum(TOLERANCE + MORE_TOLERANCE * slot, most)
         self._tolerances = np.array([np.zeros(window.slots), small_miss])
@@ -63,7 +72,7 @@ class Judge:
         # The share of the penalty for a larger miss that counts, beside its mending.
         self._rest = (1 - MENDING) * np.where(is_coarse & (slot >= FAR_AWAY), COARSE_BELIEF, 1)
         self._most_mending = np.full(window.slots, np.inf)
-        must_refill = np.isfinite(weights.refill(window.edges)[-1]).any()
+        must_refill = weights.refill and np.isfinite(weights.refill(window.edges)[-1]).any()
         if slot[-1] >= FAR_AWAY and not must_refill:
             self._rest[-1], self._most_mending[-1] = 0, LAST_SLOT * window.hours
 
@@ -77,10 +86,11 @@ class Judge:
         mending = np.minimum(MENDING * (lacking + overfilling), self._most_mending)
         promise = weights.running(linear) + mending.sum()
         waste = self._rest @ overfilling_much
+        trips = False
         if self.follower.thresholds:
-            hours = self.window.slots * self.window.hours
-            promise += RULE_ACTS * hours * self.follower.acting(linear.ruled).any()
+            trips = bool(self.follower.acting(linear.ruled).any())
+            promise += RULE_ACTS * self.window.slots * self.window.hours * trips
             low, high = self.follower.band(linear)
             outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
             waste += BAND_PRICE * outside.sum()
-        return Score(float(promise), float(self._rest @ lacking_much), float(waste))
+        return Score(float(promise), float(self._rest @ lacking_much), float(waste), trips)

@@ -34,12 +34,12 @@ def add_to_program(
         linear: The model about the last iterate.
         weights: The objective.
         levels: (steps, tanks): the change of the levels in each hydraulic step.
-        controls: (steps, controls): the change of the run fractions, then of the settings.
+        controls: (slots, controls): the change of the run fractions, then of the settings.
         cap: In kW.
     """
     window, row = linear.window, slice(linear.layout.power, linear.layout.power + 1)
     unit = max(weights.peak_kw(linear), 1.0)  # the solver likes variables of about 1
-    settings = controls[:, len(weights.start) :]
+    settings = controls[linear.steps.slot][:, len(weights.start) :]
     power = linear.outputs[:, row] + BlockDiagonal(linear.by_level[:, row]) @ levels
     power = power + BlockDiagonal(linear.by_setting[:, row]) @ settings
     peak = program.variable((1,), window.state.peak_kw / unit)
@@ -47,8 +47,7 @@ def add_to_program(
     program.add_cost(weights.peak * window.slots * window.hours * unit * peak)
 
     if cap < math.inf:
-        _, energy_by_control = linear.matrices(row)
-        more_energy = (energy_by_control @ controls).sum_by(linear.steps.slot, window.slots)
+        more_energy = linear.slot_by_control(row) @ controls
         mean_power = (linear.totals[:, row] + more_energy) * (1 / window.hours)
         program.add_cost(weights.hard * program.positive_part((mean_power - cap) * (1 / unit)))
 

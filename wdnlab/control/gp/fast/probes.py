@@ -56,14 +56,14 @@ class ReducedSearch(Search):
         self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
         self._factor = self._growth = 1.0  # on the open probe's proximal weights
 
-    def mendable(self, iterate: ReducedIterate) -> float:
-        """An iterate's penalty, less the least shortage of any probe, which is unavoidable."""
-        results = [probe.result for probe in self.probes]
-        return iterate.penalty - min(r.shortage for r in results if isinstance(r, ReducedIterate))
-
     def is_broken(self, probe: Probe) -> bool:
         """Whether a plan breaks its limits by too much for polishing to mend."""
-        return self.mendable(result_of(probe)) > STILL_BROKEN * self.window.hours
+        return self.window.mendable(result_of(probe)) > STILL_BROKEN * self.window.hours
+
+    def least_step(self, iterate: ReducedIterate) -> float:
+        """A step within the tolerance is not taken, unless the iterate has something to mend."""
+        is_sound = iterate.residual <= self.stop.residual and not iterate.penalty
+        return self.stop.step if is_sound and not self.fails(iterate) else 0.0
 
     def _solve_gp(self, last: Iterate | None, on: Mask, proximal_factor: Array | float) -> Iterate:
         """One iterate of a probe, in which only speeds and openness can move: ``search.SolveGP``.
@@ -83,7 +83,8 @@ class ReducedSearch(Search):
             repeated = isinstance(last, ReducedIterate) and last.linear.window is not window.window
             self._factor, self._growth = WARM, REPEATED if repeated else 1.0
         if len(self.adjustable) and (goes_on or not self._is_hopeless(iterate)):
-            iterate = window.improve(iterate, Reach("none", self._factor * proximal_factor))
+            factor, least_step = self._factor * proximal_factor, self.least_step(iterate)
+            iterate = window.improve(iterate, Reach("none", factor, least_step=least_step))
         self._probing = iterate, on
         return iterate
 

@@ -24,6 +24,8 @@ AMPLE_PRESSURE = 10.0
 BAND_PRICE = 5.0
 #: New spill costs a little more than the old, so that the program never swaps one for the other.
 NEW_SPILL = 1.01
+#: A surplus of water costs at least this much. If it were free, its variable would have no bound.
+LEAST_PRICE = 1e-6
 
 
 def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
@@ -38,7 +40,7 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
         The change in the controls, as (slots, run fractions then adjustable settings).
     """
     layout, slot, balance = linear.layout, linear.steps.slot, linear.balance
-    program = QuadraticProgram()
+    program, hours = QuadraticProgram(), linear.window.hours
 
     # The variables. The first level is measured, and the others stay below the top, (16a).
     control_change = program.variable(region.low.shape, region.low, region.high)
@@ -46,17 +48,18 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
     level = linear.levels + level_change
     controls, levels = control_change[slot], balance.within(level_change)  # in each hydraulic step
 
-    # The tanks, (2). Water that a full tank turns away goes to its neighbours. Any that a tank
-    # newly turns away counts as lost, or the program would use the tank's inlet as a valve.
-    spill_change = program.variable(linear.spill.shape, -linear.spill, region.more_spill)
+    # The tanks, (2). Any water that a tank newly turns away counts as lost, or the program would
+    # use the tank's inlet as a valve. What a full tank turns away already goes to its neighbours.
     new_spill = program.variable(linear.spill.shape, 0)
-    _, rise_by_control = linear.matrices(layout.rise)
-    inflow = rise_by_control @ controls - new_spill
-    program.require(level_change[1:] == balance.next_level(level_change, inflow, spill_change))
-    program.add_cost(
-        (weights.spill_price + weights.overfill) * (spill_change + NEW_SPILL * new_spill)
-    )
+    inflow = linear.step_by_control(layout.rise) @ controls - new_spill
+    spill_price = weights.spill_price + weights.overfill
+    program.add_cost(NEW_SPILL * spill_price * new_spill)
     program.add_squares(region.spill_weight, new_spill)
+    spill_change = None
+    if linear.spill.any():
+        spill_change = program.variable(linear.spill.shape, -linear.spill, region.more_spill)
+        program.add_cost(spill_price * spill_change)
+    program.require(level_change[1:] == balance.next_level(level_change, inflow, spill_change))
 
     # Γ₁, safety, (26). A slot is charged for its lowest point.
     for target in weights.safety_targets(linear.steps.time, slot, weights.level_margin(linear)):
@@ -67,26 +70,25 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
 
     # Γ₂, smoothness, (27a). The unit makes the weight 1, which suits the solver. The levels
     # change the flows only a little, so for them the tangent of Γ₂ is enough.
-    unit, jump = np.sqrt(weights.smoothness), weights.flow_changes(linear)
-    flow_by_level, flow_by_control = linear.matrices(layout.flows)
-    pumped = (flow_by_control @ controls).sum_by(slot, linear.window.slots)
-    jump_change = _from_slot_to_slot(pumped, linear) * (unit / linear.window.hours)
-    program.add_squares(1.0, unit * jump + jump_change)
-    by_flow = -2 * weights.smoothness * np.diff(jump, axis=0, append=0) / linear.window.hours
-    program.add_cost((by_flow[slot, :, None] * flow_by_level.blocks).sum(axis=1) * levels)
+    unit, jump = np.sqrt(weights.smoothness) / hours, weights.flow_changes(linear) * hours
+    pumped = linear.slot_by_control(layout.flows) @ control_change
+    program.add_squares(1.0, unit * (jump + _from_slot_to_slot(pumped, linear)))
+    next_jump = np.concatenate([jump[1:], 0 * jump[:1]])
+    by_flow = 2 * unit**2 * (jump - next_jump)[slot, None]
+    by_level = (by_flow @ linear.slope[:, layout.flows, layout.rise])[:, 0]
 
     # Γ₃, cost, as its tangent, less the value of the water that is left.
-    cost_by_level, cost_by_control = linear.matrices(layout.cost)
-    program.add_cost(weights.cost * (cost_by_level @ levels + cost_by_control @ controls))
+    by_level += weights.cost * linear.slope[:, layout.cost, layout.rise]
+    program.add_cost(linear.hours[:, None] * by_level * levels)
+    program.add_cost(weights.cost * (linear.slot_by_control(layout.cost) @ control_change))
     surplus = program.positive_part(level[-1] - weights.useful)
-    stored = weights.water_value * level[-1] - weights.surplus_discount * surplus
-    program.add_cost(-weights.cost * stored + 1e-6 * surplus)  # 1e-6 bounds a surplus of no value
+    program.add_cost(-weights.cost * weights.water_value * level[-1])
+    program.add_cost((weights.cost * weights.surplus_discount + LEAST_PRICE) * surplus)
 
     # Pressure, (16a). Switching a pump may also bring on a lack, or end one.
     _charge_for_lacking(program, linear, weights, levels, controls)
-    _, deficit_by_control = linear.matrices(layout.deficit)
-    if deficit_by_control.blocks.any():
-        program.add_cost(weights.hard * (deficit_by_control @ controls))
+    if linear.by_run_fraction[:, layout.deficit].any():
+        program.add_cost(weights.hard * (linear.slot_by_control(layout.deficit) @ control_change))
 
     # The model holds only while the file's rules switch their links when it expects them to.
     if np.isfinite(region.rule_levels).any():
@@ -95,7 +97,7 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
             program.add_cost(BAND_PRICE * program.positive_part(past[np.isfinite(past.constant)]))
 
     if weights.peak:
-        peak.add_to_program(program, linear, weights, levels, controls, region.cap)
+        peak.add_to_program(program, linear, weights, levels, control_change, region.cap)
     _charge_for_switching(program, linear, weights, region, control_change)
     program.add_squares(region.proximal_weight / 2, control_change)
     return control_change.value(program.solve())
@@ -140,7 +142,7 @@ def _charge_for_switching(
     if not (may_rise | may_fall).any():
         return
     change, price = control_change[:, :pumps], region.move_price
-    program.add_cost((weights.starts(linear)[1] + weights.idling(linear)[1]) * change)
+    program.add_cost((weights.starts_slope(linear) + weights.idling_slope(linear)) * change)
     # Where only one way is open, |change| is ±change. Elsewhere it is 2 [change]₊ − change.
     program.add_cost(np.where(may_fall, -price, price) * change)
     both = may_rise & may_fall

@@ -39,7 +39,7 @@ WORTH_EXPLORING = 0.005
 FAR_OUT = 0.3
 #: A step that promises this much worse than the best so far has gone astray.
 ASTRAY = 2.0
-#: Polishing ends when a step changes the objective by less than this.
+#: Polishing ends when a step changes the objective by less than this, if the model is exact.
 NO_GAIN = 0.001
 
 #: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
@@ -74,6 +74,8 @@ class Refinement:
     ) -> None:
         self.search, self.window, self.start = search, search.window, start
         self.iterations, self.cap = iterations, cap
+        judge = self.window.judge
+        self._negligible = judge.margin if judge.is_coarse else NO_GAIN * self.window.hours
         self._solved = 0
         # The iterates in the record. Their models are large, so they are not kept alive here.
         self._noted: list[weakref.ref[ReducedIterate]] = []
@@ -105,29 +107,27 @@ class Refinement:
 
     def _explore(self, hold: bool) -> bool:
         """Take long steps for as long as they pay. Returns whether they have converged."""
-        last, hours, mendable = self.best, self.window.hours, self.search.mendable
-        if hold and self.window.predictor.follower.acting(last.linear.ruled).any():
-            last = self.window.evaluate_held(last)
+        window, last = self.window, self.best
+        hours, mendable = window.hours, window.mendable
+        if hold and last.trips:
+            last = window.evaluate_held(last)
         in_turn: list[int] = []  # pumps that are to move one at a time, the last first
         for _ in range(math.ceil(EXPLORING_SHARE * self.iterations)):
-            pumps = np.arange(self.window.pumps) == in_turn.pop() if in_turn else True
+            pumps = np.arange(window.pumps) == in_turn.pop() if in_turn else True
             new = self._step(last, "any", 1.0, pumps)
             if new.promise < self.best.promise or self._is_over_the_cap(self.best):
                 self.best, self.explored = new, True
-            if (
-                pumps is True
-                and self.search.stop.has_converged(new)
-                and mendable(self.best) < NO_GAIN * hours
-            ):
+            if pumps is True and self._is_at_rest(last, new):
                 return True
             far_out = mendable(new) > FAR_OUT * hours or self._is_over_the_cap(new)
+            far_out |= self.best.trips and not new.trips  # the first such plan is always rough
             if last.promise - new.promise < WORTH_EXPLORING * hours and not (far_out or in_turn):
                 break
             if new.promise > self.best.promise + ASTRAY * hours:
                 # Pumps that can each be spared were probably all stopped together. So go back,
                 # and move only one at a time, beginning with the one that had most at stake.
-                moved = np.abs(new.change[:, : self.window.pumps]).sum(axis=0)
-                in_turn = in_turn or np.argsort(moved * self.window.weights.size).tolist()
+                moved = np.abs(new.change[:, : window.pumps]).sum(axis=0)
+                in_turn = in_turn or np.argsort(moved * window.weights.size).tolist()
             else:
                 self._proximal_factor *= GROWTH
                 last = new
@@ -135,9 +135,16 @@ class Refinement:
             self._pushed = 0.0
         return False
 
+    def _is_at_rest(self, last: ReducedIterate, new: ReducedIterate) -> bool:
+        """Whether a step of exploring leaves nothing for polishing to do."""
+        at_rest = self.search.stop.has_converged(new)
+        if len(self.search.adjustable):  # speeds make the objective smooth, so later gains are less
+            at_rest |= new is self.best and 0 <= last.merit - new.merit < self.window.judge.margin
+        return at_rest and self.window.mendable(self.best) < self._negligible
+
     def _polish(self) -> bool:
         """Keep each step that lowers the true objective. Returns whether they have converged."""
-        negligible, radius = NO_GAIN * self.window.hours, 1.0
+        radius = 1.0
         self._proximal_factor[:, : self.window.pumps] *= POLISHING_FACTOR
         while self._solved < self.iterations:
             last = self.best
@@ -148,8 +155,8 @@ class Refinement:
             else:
                 at_a_limit = np.abs(tried.push).max(initial=0) > SHORTEST
                 radius = tried.step * (SHRINK_AT_A_LIMIT if at_a_limit else SHRINK)
-            unchanged = abs(new.objective - last.objective) < negligible
-            keeps_its_limits = self.search.mendable(self.best) < negligible
+            unchanged = abs(new.objective - last.objective) < self._negligible
+            keeps_its_limits = self.window.mendable(self.best) < self._negligible
             if tried.step <= self.search.stop.step or (unchanged and keeps_its_limits):
                 return self.best.residual <= TRUSTED
         return False
@@ -158,8 +165,16 @@ class Refinement:
         self, last: ReducedIterate, runs: Runs, radius: float, pumps: Mask | bool = True
     ) -> ReducedIterate:
         """Solve one GP, and learn from it how far the next may go."""
-        is_first = runs == "any" and not self._solved
-        reach = Reach(runs, self._proximal_factor, radius, self._pushed, self.cap, is_first, pumps)
+        reach = Reach(
+            runs,
+            self._proximal_factor,
+            radius=radius,
+            pushed=self._pushed,
+            cap=self.cap,
+            place_anew=runs == "any" and not self._solved,
+            pumps=pumps,
+            least_step=self.search.least_step(last),
+        )
         new = self.window.improve(last, reach)
         self._note(new)
         self._pushed = np.where(np.abs(new.push) > SHORTEST, new.push, self._pushed)

@@ -23,7 +23,7 @@ from wdnlab.control.objective import MEMORY
 from wdnlab.control.protocol import Problem
 from wdnlab.control.violations import PRESSURE_SLACK
 from wdnlab.control.weights import HARD
-from wdnlab.epanet.sandbox import STALLED, Sandbox, Trial
+from wdnlab.epanet.sandbox import Sandbox, Trial
 from wdnlab.hydraulics.stiff import may_swing
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
@@ -42,7 +42,7 @@ ERRORS_TO_SPARE = 4
 SERIOUS_LACK = 0.4
 #: A pump that is blocked for less than this many hours, half a minute, comes to no harm.
 HARMLESS = 0.008
-#: The most rehearsals of one slot. Each blocked pump takes up to three.
+#: The most rehearsals of one slot. Each blocked pump takes up to four.
 MOST_REHEARSALS = 30
 
 
@@ -128,12 +128,11 @@ class Rehearsal:
         if not trial.complete:
             return Outcome(np.zeros(window.pumps), np.zeros(len(problem.safety)), np.inf)
         steps = int((trial.time[:-1] < window.window.edges[1]).sum())
-        is_blocked = (trial.speed > 0) & (trial.flow < STALLED)
         lowest, least_level = trial.level[1 : steps + 1].min(axis=0), problem.safety
         if window.weights.safety < HARD:  # the user allows some safety to be traded for money
             least_level = np.minimum(least_level, plan.levels[1])
         return Outcome(
-            blocked=trial.hours[:steps] @ is_blocked[:steps, problem.driven],
+            blocked=trial.hours[:steps] @ trial.is_stalled[:steps, problem.driven],
             too_low=np.maximum(least_level - SMALL_ERROR - lowest, 0),
             lack=max(-trial.spare.min() - PRESSURE_SLACK, 0),
             dry=trial.level.min(axis=0) < plan.linear.storage.bottom + SMALL_ERROR,
@@ -161,18 +160,19 @@ class Rehearsal:
             useful = schedule.run_fraction[0, pump] - outcome.blocked[pump] / window.window.hours
             yield with_run(pump, useful, is_late=False)
             yield with_run(pump, useful, is_late=True)
+            # A rest that is too short for the operator would be left out again.
+            with_a_rest = min(useful, max(1 - window.limits.least_rest, 0))
+            yield with_run(pump, with_a_rest, is_late=False)
             yield with_run(pump, 0.0, is_late=False)
 
 
 def _is_in_doubt(window: ReducedWindow, plan: ReducedIterate) -> bool:
     """Whether EPANET could differ much from the model at the beginning of a plan."""
     linear, storage = plan.linear, plan.linear.storage
-    steps, pumps = linear.steps.first[min(SLOTS, window.window.slots)], np.arange(window.pumps)
+    steps = linear.steps.first[min(SLOTS, window.window.slots)]
     levels = linear.levels[: steps + 1]
     near_an_end = np.minimum(storage.top - levels, levels - storage.bottom) < NEAR_AN_END
-    flows = linear.value[:steps, linear.layout.flows.start + pumps]
-    idle = linear.steps.open[pumps, :steps].T & (flows < window.weights.idle_flow)
-    swings = may_swing(linear)[:steps]
+    idle, swings = window.weights.idle(linear)[:steps], may_swing(linear)[:steps]
     may_stick = len(linear.model.laws.powered)  # EPANET can leave a constant-power pump at no flow
     return bool(near_an_end.any() or idle.any() or swings.any() or may_stick)
 

@@ -72,6 +72,7 @@ class Reach:
     cap: float = math.inf  #: the most kW that the pumps may draw together
     place_anew: bool = False  #: whether part-slot runs may move to the other end of their slots
     pumps: Mask | bool = True  #: (pumps,): those whose runs may move
+    least_step: float = 0.0  #: a smaller step than this is not worth taking
 
 
 @dataclass(frozen=True)
@@ -109,13 +110,13 @@ def trust_region(
     """
     run_fraction, (may_rise, may_fall) = linear.schedule.run_fraction, movable
     low, high = -run_fraction * may_fall, (1 - run_fraction) * may_rise
-    weight = np.broadcast_to(RUN_FRACTION_WEIGHT * weights.size, low.shape)
+    weight = RUN_FRACTION_WEIGHT * weights.size + np.zeros(low.shape)
     if len(predictor.adjustable):
         settings = _settings(problem, predictor, weights, linear)
-        low, high, weight = map(np.hstack, zip((low, high, weight), settings, strict=True))
+        low, high, weight = np.concatenate([(low, high, weight), settings], axis=2)
     factor = reach.proximal_factor * np.ones(weight.shape)
     closing = np.minimum(np.sqrt(CLOSING / factor), 1)
-    low, high = (np.clip(bound * closing, -reach.radius, reach.radius) for bound in (low, high))
+    low, high = np.minimum(np.maximum(closing * (low, high), -reach.radius), reach.radius)
 
     # A linear program cannot say that a tank spills only while it is full. It could therefore
     # keep the spill, which helps the neighbours, and lower the level too. Polishing must not.

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from wdnlab.control.gp.fast import peak, program
-from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart, levels_after
+from wdnlab.control.gp.fast.iterate import TRUSTED, ReducedIterate, WarmStart, levels_after
 from wdnlab.control.gp.fast.judge import Judge
 from wdnlab.control.gp.fast.trust_region import Reach, Runs, trust_region
 from wdnlab.control.gp.record import Iterate
@@ -27,6 +27,8 @@ ROOM_TO_WAIT = 0.05
 #: With whole steps, rounding a run down loses much water. A tank is then low in this share of its
 #: range above the safety level.
 LOWER_PART = 0.5
+#: The solver leaves a run fraction up to this far from its bound.
+ROUNDING = 1e-4
 
 
 class ReducedWindow:
@@ -58,6 +60,7 @@ class ReducedWindow:
         self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
         self.judge = Judge(predictor, weights, window)
+        self._least_shortage = math.inf  # of the iterates so far that can be trusted
 
     def warm_start(self, last: Iterate | None) -> WarmStart:
         """An iterate of this window or an earlier one, moved on to this window.
@@ -92,7 +95,20 @@ class ReducedWindow:
         region = trust_region(self.problem, self.predictor, self.weights, linear, movable, reach)
         change = program.solve(linear, self.weights, region)
         step = float(np.abs(change).max())
+        if step < reach.least_step:
+            new, push = last, np.zeros(last.push.shape)
+        else:
+            new, push = self._take_step(last, change, reach)
+        return replace(new, change=change, step=step, solved=True, push=push, about=last.snapshots)
 
+    def _take_step(
+        self, last: ReducedIterate, change: Array, reach: Reach
+    ) -> tuple[ReducedIterate, Array]:
+        """Evaluate a GP's answer. Also returns how far the operator's limits pushed its runs.
+
+        That push is added to ``change``.
+        """
+        linear, schedule = last.linear, last.schedule
         asked = run_fraction = schedule.run_fraction + change[:, : self.pumps]
         if reach.cap < math.inf:
             run_fraction = peak.shed(linear, asked, reach.cap, ~self.problem.variable, last.needed)
@@ -104,11 +120,10 @@ class ReducedWindow:
         needed = self._needed(start.levels)
         runnable = self._runnable(start, needed)
         push = runnable.run_fraction - asked
-        if push.any():
+        if np.abs(push).max(initial=0) > ROUNDING:
             change[:, : self.pumps] += push
             start = replace(start, levels=levels_after(linear, change))
-        new = self._evaluate(runnable, start, needed, reach.runs)
-        return replace(new, change=change, step=step, solved=True, push=push, about=last.snapshots)
+        return self._evaluate(runnable, start, needed, reach.runs), push
 
     def evaluate(self, start: WarmStart, runs: Runs = "none") -> ReducedIterate:
         """Put a schedule into the true equations. No program is solved.
@@ -133,6 +148,10 @@ class ReducedWindow:
         held = self.evaluate(replace(self.warm_start(last), ruled=ruled, follow=False))
         return self.evaluate(replace(self.warm_start(held), follow=False), "any")
 
+    def mendable(self, iterate: ReducedIterate) -> float:
+        """An iterate's penalty, less the shortage that no plan has yet been able to avoid."""
+        return iterate.penalty - min(self._least_shortage, iterate.shortage)
+
     def _evaluate(
         self, schedule: Schedule, start: WarmStart, needed: Mask, runs: Runs
     ) -> ReducedIterate:
@@ -149,21 +168,25 @@ class ReducedWindow:
         # The last level is only a result: no snapshot is solved at it.
         level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
         level_error = np.abs(level_error) - self.judge.coarse_error[1:, None]
+        residual = float(max(level_error.max(initial=0), linear.law_error.max()))
         score = self.judge.score(linear)
+        if residual <= TRUSTED:
+            self._least_shortage = min(self._least_shortage, score.shortage)
         return ReducedIterate(
             schedule=schedule,
             levels=linear.depths,
             flows=linear.mean_flows,
             cost=linear.cost,
-            objective=sum(score),
+            objective=score.promise + score.shortage + score.waste,
             violations=Violations.of(self.problem, linear),
             change=np.zeros((self.window.slots, self.pumps + len(predictor.adjustable))),
             step=0.0,
-            residual=float(max(level_error.max(initial=0), linear.law_error.max())),
+            residual=residual,
             solved=False,
             linear=linear,
             promise=score.promise,
             shortage=score.shortage,
+            trips=score.trips,
             needed=needed,
             push=np.zeros(needed.shape),
         )
@@ -193,11 +216,14 @@ class ReducedWindow:
         """(slots, pumps) twice: the run fractions that may rise, and those that may fall."""
         run_fraction, limits = schedule.run_fraction, self.limits
         if runs == "none":
-            return np.zeros_like(needed), np.zeros_like(needed)
+            return np.zeros(needed.shape, bool), np.zeros(needed.shape, bool)
         rise, fall = limits.available & (run_fraction < 1), run_fraction > 0
-        if runs == "ends":  # a low tank may still need a new run
+        if runs == "ends":
             ends = run_ends(run_fraction, schedule.late, limits.running)
-            rise, fall = rise & (ends | needed), fall & ends
+            may_start = needed.copy()  # a low tank may still need a new run
+            if self.judge.is_coarse:  # exploring is then rare, so the run may come a slot sooner
+                may_start[:-1] |= needed[1:]
+            rise, fall = rise & (ends | may_start), fall & ends
         if limits.starts:  # identical pumps are not taken in turn, so that they can share starts
             free = limits.starts.movable(run_fraction, schedule.late)
             return rise & free, fall & free

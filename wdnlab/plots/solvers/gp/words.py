@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdnlab.control.gp.fast.candidates import CLEARLY_BETTER
 from wdnlab.control.gp.fast.iterate import TRUSTED
+from wdnlab.control.gp.fast.judge import CLEARLY_BETTER
 from wdnlab.control.gp.record import LIMITS_KEPT, NO_WORSE
 from wdnlab.control.violations import LEVEL_SLACK
 from wdnlab.network.units import HOUR, Units

@@ -81,8 +81,11 @@ class TankBalance:
         unspilt = level[:-1] + inflow + self.exchange @ self.within(level)
         return unspilt if spill is None else unspilt + self.relief @ spill
 
-    def simulate(self, start: Array, inflow: Array) -> tuple[Array, Array]:
-        """Solve (1) step by step: the levels at the boundaries, and the spill of each step."""
+    def simulate(self, start: Array, inflow: Array, first: int = 0) -> tuple[Array, Array]:
+        """Solve (1) step by step: the levels at the boundaries, and the spill of each step.
+
+        ``start`` is the levels as step ``first`` begins. The levels returned begin there too.
+        """
         # In terms of y = x − top, with a last entry of −1 to carry the constant, a step is one
         # product y′ = carry · y. A tank is then too full if any entry is positive.
         carry = self._carry.copy()
@@ -90,7 +93,7 @@ class TankBalance:
 
         level = np.concatenate([start - self.top, [-1.0]])
         levels, spill = [level], np.zeros(inflow.shape)
-        for j, matrix in enumerate(carry):
+        for j, matrix in enumerate(carry[first:], first):
             level = matrix.dot(level)
             if max(level.tolist()) > 0:
                 level[:-1] = _turn_away(level[:-1], self._solved_relief[j], spill[j])
@@ -299,6 +302,12 @@ class Linear(Frame, Linearised):
     def path(self) -> Trajectory:
         """The same levels, with their times."""
         return Trajectory(self.steps.time, self.levels)
+
+    def path_from(self, later: Window) -> Trajectory:
+        """The levels that the rest of the schedule would give, from a later measured state."""
+        first = int(self.steps.time[:-1].searchsorted(later.edges[0]))
+        levels, _ = self.balance.simulate(self.storage.level(later.levels), self.inflow, first)
+        return Trajectory(self.steps.time[first:], levels)
 
     @cached_property
     def depths(self) -> Array:

@@ -76,9 +76,8 @@ class ReducedWindow:
         linear, old = last.linear, last.schedule
         slots = shifted_slots(linear.window.edges[0], window.slots, window.edges)
         ruled = linear.ruled.moved_on(slots)
-        return WarmStart(
-            old.run_fraction[slots], old.setting[slots], linear.path, old.late[slots], ruled
-        )
+        path = linear.path if linear.window is window else linear.path_from(window)
+        return WarmStart(old.run_fraction[slots], old.setting[slots], path, old.late[slots], ruled)
 
     def improve(self, last: ReducedIterate, reach: Reach) -> ReducedIterate:
         """Solve one reduced GP about an iterate, and evaluate its solution.

@@ -230,10 +230,14 @@ class Linear(Frame, Linearised):
 
     layout: Layout
     storage: Storage
-    #: (steps, outputs, tanks): the snapshots' own slopes in the levels. Those in ``slope`` differ
-    #: only where close tanks settle within a step: see ``stiff.py``.
+    #: The snapshots' own outputs, and as (steps, outputs, tanks) their slopes in the levels. Those
+    #: in ``value`` and ``slope`` differ only where close tanks settle in a step: see ``stiff.py``.
+    own_value: Array
     by_level: Array
-    by_run_fraction: Array  #: (steps, outputs, driven pumps), for run fractions of the same slot
+    settling: Array  #: (steps, outputs, tanks): what that adds to the outputs, for a rise of 1 m/h
+    #: (steps, outputs, driven pumps), for run fractions of the same slot. It is zero until it has
+    #: been asked for: see ``Predictor.differentiate``.
+    by_run_fraction: Array
     drift: Array  #: (steps, outputs): from rules that switch earlier or later than was assumed
     model: Model  #: the full-size equations behind all this
     driven: Indices  #: each driven pump's place among the network's pumps

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from wdnlab.hydraulics.coarse import CoarseModel
 from wdnlab.hydraulics.combinations import Stations
-from wdnlab.hydraulics.differences import OnOffDifferences, Trials
+from wdnlab.hydraulics.differences import OnOffDifferences
 from wdnlab.hydraulics.linear import Frame, Linear
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
 from wdnlab.hydraulics.solver import StepSolver
 from wdnlab.hydraulics.status import HEAD_TOLERANCE
-from wdnlab.hydraulics.stiff import settle
+from wdnlab.hydraulics.stiff import settle, settle_differences
 from wdnlab.hydraulics.storage import Storage, Trajectory
 from wdnlab.hydraulics.window import Schedule, Switching, Window, cut
 from wdnlab.network.network import Network
@@ -115,88 +116,95 @@ class Predictor:
         """
         if ruled is None or self.book.by_clock:
             ruled = self.expect_rules(window, schedule, near)
-        run_fraction = schedule.run_fraction
-        pumps, ruled_links = slice(0, run_fraction.shape[1]), slice(len(self.controls), None)
-        wanted = np.zeros((window.slots, len(self.switched)), dtype=bool)
-        wanted[:, pumps] = run_fractions
-        wanted[:, ruled_links] = not self.book.by_clock
-
-        # In coarse slots the pumps are solved as on or off, and the difference is added later.
-        coarse = self.coarse.slots(window)
-        if is_coarse := coarse.any():
-            rounded = np.where(coarse[:, None], run_fraction.round(), run_fraction)
-            wanted[:, pumps] |= rounded != run_fraction
-            wanted[:, pumps] &= ~self.coarse.known(window)
-            solved_for = dataclasses.replace(schedule, run_fraction=rounded)
-            frame = dataclasses.replace(
-                self.frame(window, solved_for, near, ruled), schedule=schedule
-            )
+        if self.coarse.slots(window).any():
+            linear = self._coarsely(window, schedule, near, ruled, run_fractions)
         else:
-            frame = self.frame(window, schedule, near, ruled)
-        if not is_coarse and self.book.by_clock and not wanted.any():
-            linear = self._about(frame, None)[0]
-            settle(linear)
-            return linear
+            linear = self._about(self.frame(window, schedule, near, ruled))
+            if run_fractions is not False:
+                self.differentiate(linear, run_fractions)
+        return self._follow_rules(linear) if follow and not self.book.by_clock else linear
 
-        linear, by_share = self._solve(frame, wanted)
-        linear.by_run_fraction[:] = by_share[:, :, pumps]
-        if is_coarse:
-            steps, found = frame.steps, linear.per_slot(linear.by_run_fraction)
-            effects = self.coarse.effects(window, found, wanted[:, pumps])
+    def differentiate(self, linear: Linear, wanted: Mask | bool) -> None:
+        """Fill in ``linear.by_run_fraction`` where a (slots, pumps) mask is True.
+
+        Each derivative takes another snapshot, so they are best left until a program needs them.
+        """
+        window, steps, pumps = linear.window, linear.steps, slice(len(self._driven))
+        coarse = self.coarse.slots(window)
+        fresh = np.zeros((window.slots, len(self.switched)), dtype=bool)
+        fresh[:, pumps] = wanted
+        if coarse.any():
+            fresh[:, pumps] &= ~self.coarse.known(window)
+        linear.by_run_fraction[:] = self._by_share(linear, fresh)[:, :, pumps]
+        if coarse.any():
+            found = linear.per_slot(linear.by_run_fraction)
+            effects = self.coarse.effects(window, found, fresh[:, pumps])
             linear.by_run_fraction[coarse[steps.slot]] = 0
             linear.by_run_fraction[steps.first[:-1][coarse]] = effects
-            left_over = (run_fraction - rounded)[steps.slot, :, None]
+
+    def _coarsely(
+        self,
+        window: Window,
+        schedule: Schedule,
+        near: Trajectory,
+        ruled: Switching,
+        wanted: Mask | bool,
+    ) -> Linear:
+        """Solve the coarse slots with each pump simply on or off, and add the part-slot runs."""
+        run_fraction = schedule.run_fraction
+        rounded = np.where(self.coarse.slots(window)[:, None], run_fraction.round(), run_fraction)
+        frame = self.frame(window, dataclasses.replace(schedule, run_fraction=rounded), near, ruled)
+        linear = self._about(dataclasses.replace(frame, schedule=schedule))
+        wanted = wanted | (rounded != run_fraction)
+        if wanted.any():
+            self.differentiate(linear, wanted)
+            left_over = (run_fraction - rounded)[frame.steps.slot, :, None]
             linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
-        if self.book.by_clock or not follow:
-            return linear
-        # A switch that moves changes the levels, and with them the later switches.
-        for _ in range(RULE_PASSES):
-            assumed = linear.ruled.share_open()
-            linear = self._with_rules(linear, by_share[:, :, ruled_links])
-            if np.abs(linear.ruled.share_open() - assumed).max(initial=0) < SWITCH_MOVED:
-                break
         return linear
 
-    def _solve(self, frame: Frame, wanted: Mask) -> tuple[Linear, Array]:
-        """The tangent model, and its derivatives in the share of a slot for which a link is open.
+    def _about(self, frame: Frame) -> Linear:
+        """The tangent model of a frame, as yet without derivatives in the run fractions."""
+        solved = self._solver.solve(frame)
+        by_level = solved.slope[:, :, self.layout.rise].copy()
+        linear = Linear(
+            **vars(frame),
+            **vars(solved),
+            layout=self.layout,
+            storage=self.storage,
+            own_value=solved.value.copy(),
+            by_level=by_level,
+            settling=np.zeros(by_level.shape),
+            by_run_fraction=np.zeros((*solved.value.shape, len(self._driven))),
+            drift=np.zeros(solved.value.shape),
+            model=self.model,
+            driven=self._driven,
+        )
+        settle(linear)
+        return linear
 
-        ``wanted`` is (slots, switched links), and the derivatives are (steps, outputs, switched
-        links). Each is the outputs with the link open, less the outputs with it closed.
+    def _by_share(self, linear: Linear, wanted: Mask) -> Array:
+        """The derivatives in the share of a slot for which a link is open.
+
+        ``wanted`` is (slots, switched links), and the result is (steps, outputs, switched links).
+        Each is the outputs with the link open, less the outputs with it closed.
         """
-        window, switching, steps = frame.window, frame.switching, frame.steps
+        switching, steps, value = linear.switching, linear.steps, linear.own_value
+        by_share = np.zeros((*value.shape, len(self.switched)))
+        summed, hours = slice(0, self.layout.margins.start), linear.window.hours
         at_edge = (switching.at <= 0) | (switching.at >= 1)
-        trials = self._differences.trials(steps, switching, wanted & at_edge)
-        linear, difference = self._about(frame, trials)
-
-        by_share = np.zeros((*linear.value.shape, len(self.switched)))
-        summed, hours = slice(0, self.layout.margins.start), window.step / HOUR
-        if trials:  # a switch at a slot's edge needs a trial
+        # A switch at a slot's edge needs a trial.
+        if trials := self._differences.trials(steps, switching, wanted & at_edge):
+            difference = self._solver.differences(linear, value, trials)
             sign = np.where(trials.opens, hours, -hours)
             by_share[trials.step, summed, trials.link] = sign[:, None] * difference
         slot, link = np.nonzero(~at_edge & wanted)
         if len(slot):  # a switch inside a slot lengthens one hydraulic step and shortens the next
             after = steps.after[slot, link]
             sign = hours * (1.0 * switching.open[0, slot, link] - switching.open[1, slot, link])
-            by_share[after - 1, summed, link] = sign[:, None] * linear.value[after - 1, summed]
-            by_share[after, summed, link] = -sign[:, None] * linear.value[after, summed]
-        settle(linear, by_share)
-        return linear, by_share
-
-    def _about(self, frame: Frame, trials: Trials | None) -> tuple[Linear, Array]:
-        """The tangent model, as yet without run fractions, and the trials' differences."""
-        solved, difference = self._solver.solve(frame, trials)
-        linear = Linear(
-            **vars(frame),
-            **vars(solved),
-            layout=self.layout,
-            storage=self.storage,
-            by_level=solved.slope[:, :, self.layout.rise].copy(),
-            by_run_fraction=np.zeros((*solved.value.shape, len(self._driven))),
-            drift=np.zeros(solved.value.shape),
-            model=self.model,
-            driven=self._driven,
-        )
-        return linear, difference
+            by_share[after - 1, summed, link] = sign[:, None] * value[after - 1, summed]
+            by_share[after, summed, link] = -sign[:, None] * value[after, summed]
+        settle_differences(linear, by_share)
+        return by_share
 
     def frame(
         self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching
@@ -274,17 +282,41 @@ class Predictor:
         self._timetable = (window, ruled)
         return ruled
 
-    def _with_rules(self, linear: Linear, by_share: Array) -> Linear:
+    def _follow_rules(self, solved: Linear) -> Linear:
+        """The model with the rules acting at the times that its own levels give."""
+        ruled_links = slice(len(self.controls), None)
+
+        @functools.cache  # it is not needed at all while the rules leave every link as it is
+        def by_share() -> Array:
+            wanted = np.zeros((solved.window.slots, len(self.switched)), dtype=bool)
+            wanted[:, ruled_links] = True
+            return self._by_share(solved, wanted)[:, :, ruled_links]
+
+        # A switch that moves changes the levels, and with them the later switches.
+        linear = solved
+        for _ in range(RULE_PASSES):
+            assumed = linear.ruled.share_open()
+            linear = self._with_rules(linear, by_share)
+            if np.abs(linear.ruled.share_open() - assumed).max(initial=0) < SWITCH_MOVED:
+                break
+        return linear
+
+    def _with_rules(self, linear: Linear, by_share: Callable[[], Array]) -> Linear:
         """Follow the rules along the linear model, and add the effect of any change."""
-        steps, solution, rise = linear.steps, linear.solution, self.layout.rise
-        hours, assumed = linear.window.step / HOUR, linear.ruled.share_open()
+        steps, solution, hours = linear.steps, linear.solution, linear.window.hours
+        assumed = linear.ruled.share_open()
         mean = np.diff(linear.levels[steps.first], axis=0) / hours
-        effect = linear.per_slot(by_share[:, rise]) / hours
+        effect = functools.cache(lambda: linear.per_slot(by_share()[:, self.layout.rise]) / hours)
+
+        def rise(slot: int, is_open: Array) -> Array:
+            moved = is_open - assumed[slot]
+            return np.asarray(mean[slot] + effect()[slot] @ moved if moved.any() else mean[slot])
+
         longest = np.lexsort((-linear.hours, steps.slot))[steps.first[:-1]].tolist()
         ruled = self.follower.follow(
             linear.window,
             linear.schedule,
-            lambda k, is_open: mean[k] + effect[k] @ (is_open - assumed[k]),
+            rise,
             lambda k: (solution.head[:, longest[k]], solution.flow[:, longest[k]]),
         )
         change = (ruled.share_open() - assumed)[steps.slot, :, None]
@@ -293,5 +325,5 @@ class Predictor:
             object.__setattr__(moved, "ruled", ruled)
             return moved
         return dataclasses.replace(
-            linear, ruled=ruled, drift=linear.drift + (by_share @ change)[..., 0]
+            linear, ruled=ruled, drift=linear.drift + (by_share() @ change)[..., 0]
         )

@@ -36,50 +36,45 @@ class StepSolver:
         is_large = len(self.model.start) >= MANY_LINKS
         self._repeats = Repeats(switched, outputs.layout.tanks) if is_large else None
 
-    def solve(self, frame: Frame, trials: Trials | None) -> tuple[Linearised, Array]:
-        """The steps' results, and as (trials, outputs) what each trial's switch adds to them.
+    def solve(self, frame: Frame) -> Linearised:
+        """The results of a frame's hydraulic steps.
 
         A step that repeats an earlier one is moved to that one's levels, in ``frame`` itself.
         """
-        count, repeats = len(frame.point), self._repeats
-        places = self._move_to_repeats(frame, repeats) if repeats else np.full(count, -1)
+        price, repeats = frame.window.price.take(frame.steps.pattern_step, 1), self._repeats
+        if not repeats:
+            return self._linearise(frame.given, price, frame.point)
+        places = self._move_to_repeats(frame, repeats)
         new = (places < 0).nonzero()[0]
-        given = frame.given if len(new) == count else frame.given.take(new)
-        difference = np.zeros((0, self._summed))
-        if trials:
-            difference, missing = self._recall(trials, places)
-            needed = trials.with_those_before(missing)
-            first, *others = np.split(needed, range(self._batch, len(needed), self._batch))
-            given = Conditions.join([given, trials.conditions(frame.given, self.switched, first)])
+        fresh = self._linearise(frame.given.take(new), price[:, new], frame.point[new])
+        result = repeats.complete(frame, places, fresh)
+        repeats.remember(frame, places, fresh)
+        return result
 
-        # The steps are solved in one batch with the first of the trials, which are usually all.
-        solved, steps, rest = self._warm.solve(given), slice(len(new)), slice(len(new), None)
-        price = frame.window.price.take(frame.steps.pattern_step, 1)
-        result = self._linearise(
-            given.take(steps), solved.take(steps), price[:, new], frame.point[new]
-        )
-        if repeats:
-            fresh, result = result, repeats.complete(frame, places, result)
-            repeats.remember(frame, places, fresh)
+    def differences(self, frame: Frame, value: Array, trials: Trials) -> Array:
+        """(trials, outputs): what each trial's switch adds to ``value``, its step's outputs."""
+        places = self._repeats.find(frame) if self._repeats else np.full(len(value), -1)
+        difference, missing = self._recall(trials, places)
+        if not len(missing):
+            return difference
+        needed = trials.with_those_before(missing)
+        batches = np.split(needed, range(self._batch, len(needed), self._batch))
+        found = [self._try(frame, trials, batch) for batch in batches]
+        after, converged = (np.concatenate(parts) for parts in zip(*found, strict=True))
 
-        if trials and len(needed):
-            found = [self._try(given.take(rest), solved.take(rest), price[:, trials.step[first]])]
-            for batch in others:
-                given = trials.conditions(frame.given, self.switched, batch)
-                found.append(
-                    self._try(given, self._warm.solve(given), price[:, trials.step[batch]])
-                )
-            after, converged = (np.concatenate(parts) for parts in zip(*found, strict=True))
-            # Each trial is compared with the one before it in its chain, or else with its step.
-            before = result.value[trials.step[needed], : self._summed]
-            later = (trials.place[needed] > 0).nonzero()[0]
-            before[later] = after[later - 1]
-            difference[needed] = after - before
-            self._remember(trials, places, needed[converged], difference)
-        return result, difference
+        # Each trial is compared with the one before it in its chain, or else with its step.
+        before = value[trials.step[needed], : self._summed]
+        later = (trials.place[needed] > 0).nonzero()[0]
+        before[later] = after[later - 1]
+        difference[needed] = after - before
+        self._remember(trials, places, needed[converged], difference)
+        return difference
 
-    def _try(self, given: Conditions, solved: Solution, price: Array) -> tuple[Array, Mask]:
-        """The outputs of some solved trials, and whether each has converged."""
+    def _try(self, frame: Frame, trials: Trials, some: Indices) -> tuple[Array, Mask]:
+        """The outputs of some trials, and whether each has converged."""
+        given = trials.conditions(frame.given, self.switched, some)
+        price = frame.window.price.take(frame.steps.pattern_step[trials.step[some]], 1)
+        solved = self._warm.solve(given)
         return self.outputs.values(given, solved, price), solved.converged
 
     def _move_to_repeats(self, frame: Frame, repeats: Repeats) -> Indices:
@@ -113,10 +108,9 @@ class StepSolver:
                 if place >= 0:
                     self._repeats.differences[place][trials.names[trial]] = difference[trial].copy()
 
-    def _linearise(
-        self, given: Conditions, around: Solution, price: Array, point: Array
-    ) -> Linearised:
-        """The tangent model of solved snapshots. Any that prove to be rough are solved again."""
+    def _linearise(self, given: Conditions, price: Array, point: Array) -> Linearised:
+        """Solve snapshots, and take their tangents. Any that prove to be rough are solved again."""
+        around = self._warm.solve(given)
         result = self._tangent_model(given, around, price, point)
         rough = ((result.law_error > ROUGH) & around.converged).nonzero()[0]
         if len(rough):

@@ -26,14 +26,11 @@ def may_swing(linear: Linear) -> Mask:
     return np.asarray(-2 * POWER * linear.hours[:, None] * own_slope > 1)
 
 
-def settle(linear: Linear, by_share: Array | None = None) -> None:
+def settle(linear: Linear) -> None:
     """Let the stiff patterns settle within each step, by changing ``value`` and ``slope`` in place.
 
     The first slot will really be run, so a step of it that EPANET takes at once is left as it is.
-
-    Args:
-        linear: The tangents of the snapshots.
-        by_share: (steps, outputs, links): any on/off differences, which are changed likewise.
+    ``linear.settling`` is filled in too.
     """
     rise, hours, root_area = linear.layout.rise, linear.hours, np.sqrt(linear.storage.area)
     may_settle = (linear.steps.slot > 0) | (linear.stepping > 0)
@@ -60,12 +57,21 @@ def settle(linear: Linear, by_share: Array | None = None) -> None:
     by_rise = hours * slope[:, :, rise] @ (to_levels * moved[:, None]) @ to_patterns
     value += by_rise @ value[:, rise]
     slope += by_rise @ slope[:, rise]
-    if by_share is not None:
-        summed = slice(0, linear.layout.margins.start)
-        by_share[steps, summed] += by_rise[:, summed] @ by_share[steps, rise]
+    linear.settling[steps] = by_rise
 
     # A stiff pattern ends the step at much the same place wherever it began. The chord says so,
     # while the tangent would pass an error in one step's levels on to the next.
     steeper = (POWER - 1) * np.minimum(stiffness - 1, 1)
     slope[:, :, rise] += slope[:, :, rise] @ (to_levels * steeper[:, None]) @ to_patterns
     linear.value[steps], linear.slope[steps] = value[..., 0], slope
+
+
+def settle_differences(linear: Linear, by_share: Array) -> None:
+    """Change (steps, outputs, links) on/off differences in place, as ``settle`` changed values."""
+    steps, summed = (
+        linear.settling.any(axis=(1, 2)).nonzero()[0],
+        slice(linear.layout.margins.start),
+    )
+    if len(steps):
+        by_rise = linear.settling[steps, summed]
+        by_share[steps, summed] += by_rise @ by_share[steps, linear.layout.rise]

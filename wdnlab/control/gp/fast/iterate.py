@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wdnlab.control.gp.record import Iterate, Probe
 from wdnlab.control.gp.watch import Snapshots
@@ -54,6 +54,11 @@ class ReducedIterate(Iterate):
     def merit(self) -> float:
         """The objective, if it can be trusted, and otherwise infinity."""
         return self.objective if self.residual <= TRUSTED else math.inf
+
+
+def as_evaluated(iterate: ReducedIterate) -> ReducedIterate:
+    """The same plan as the start of a new series of GPs, without the step that led to it."""
+    return replace(iterate, change=0 * iterate.change, step=0.0, solved=False, about=None)
 
 
 def result_of(probe: Probe) -> ReducedIterate:

@@ -20,6 +20,9 @@ from wdnlab.network.units import Array, Mask
 #: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
 #: after this many, a full tank or a ruled valve is switching to and fro, and more would not help.
 MOST_EVALUATIONS = 8
+#: ``Search.doubt`` when nothing can move. The residual is then how far the levels lie from those at
+#: which the hydraulics were solved, and the tangents cover a good part of that distance.
+DOUBT_OF_AN_EVALUATION = 1.0
 #: A probe starts near its answer, so its proximal weights start this much higher than the
 #: textbook's. Otherwise its speeds would hop between the corners of an efficiency curve.
 WARM = 2.0
@@ -53,6 +56,8 @@ class ReducedSearch(Search):
         # A reference to itself would keep each window's large models in memory for too long.
         solve = functools.partial(ReducedSearch._solve_gp, weakref.proxy(self))
         super().__init__(window.problem, solve, stop, record, earlier)
+        if not len(self.adjustable):
+            self.doubt = DOUBT_OF_AN_EVALUATION
         self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
         self._factor = self._growth = 1.0  # on the open probe's proximal weights
 

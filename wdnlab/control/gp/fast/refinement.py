@@ -19,7 +19,7 @@ import weakref
 
 import numpy as np
 
-from wdnlab.control.gp.fast.iterate import TRUSTED, ReducedIterate
+from wdnlab.control.gp.fast.iterate import TRUSTED, ReducedIterate, as_evaluated, result_of
 from wdnlab.control.gp.fast.probes import ReducedSearch
 from wdnlab.control.gp.fast.trust_region import Reach, Runs
 from wdnlab.control.gp.record import Ending, Probe
@@ -93,13 +93,14 @@ class Refinement:
         """
         window, record = self.window, self.search.record
         record.begin("refine", start=self.start)
-        start = window.warm_start(self.start.result)
-        self.best = window.evaluate(start, "any" if explore else "ends")
+        self.best = as_evaluated(result_of(self.start))
+        if self.best.residual > self.search.stop.residual:
+            self.best = window.evaluate_again(self.best)
         ending: Ending = "no solution"
         with contextlib.suppress(SolveError):  # what has been found so far still stands
             converged = (explore and self._explore(hold)) or self._polish()
             ending = "converged" if converged else "iteration limit"
-        best = self._settle(self.best, self.search.stop.residual, "none")
+        best = self._settle(self.best, self.search.stop.residual)
         if weakref.ref(best) not in self._noted:
             self._note(best)
         passed = not self.search.fails(best)
@@ -149,7 +150,7 @@ class Refinement:
         while self._solved < self.iterations:
             last = self.best
             tried = self._step(last, "ends", radius)
-            new = self._settle(tried, TRUSTED, "ends") if tried.promise < last.merit else tried
+            new = self._settle(tried, TRUSTED) if tried.promise < last.merit else tried
             if new.merit <= last.merit:
                 self.best, radius = new, max(radius, WIDEN * tried.step)
             else:
@@ -184,11 +185,11 @@ class Refinement:
         self._last_change = np.where(change != 0, change, self._last_change)
         return new
 
-    def _settle(self, iterate: ReducedIterate, metres: float, runs: Runs) -> ReducedIterate:
+    def _settle(self, iterate: ReducedIterate, metres: float) -> ReducedIterate:
         """Evaluate a schedule again at its own levels, until its residual is this small."""
         for _ in range(EVALUATIONS - 1):
             if iterate.residual > metres:
-                iterate = self.window.evaluate_again(iterate, runs)
+                iterate = self.window.evaluate_again(iterate)
                 self._note(iterate)
         return iterate
 

@@ -17,6 +17,7 @@ from wdnlab.control.operating import SwitchLimits
 from wdnlab.control.protocol import Problem
 from wdnlab.control.pumps import align, run_ends, snap
 from wdnlab.control.violations import Violations
+from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window, shifted_slots
@@ -60,6 +61,7 @@ class ReducedWindow:
         self.pumps, self.hours = len(problem.pumps), window.slots * window.hours
         self.limits = SwitchLimits(problem, window.state, window.edges, max_starts)
         self.judge = Judge(predictor, weights, window)
+        self._differentiated: tuple[Linear, Runs] | None = None  # what the last GP needed
         self._least_shortage = math.inf  # of the iterates so far that can be trusted
 
     def warm_start(self, last: Iterate | None) -> WarmStart:
@@ -83,11 +85,14 @@ class ReducedWindow:
         """Solve one reduced GP about an iterate, and evaluate its solution.
 
         Args:
-            last: The iterate. It must have been evaluated for at least the runs that may move.
+            last: The iterate.
             reach: What the GP may change, and how far.
         """
         linear, schedule = last.linear, last.schedule
         may_rise, may_fall = self._movable(schedule, last.needed, reach.runs)
+        if reach.runs != "none" and self._differentiated != (linear, reach.runs):
+            self.predictor.differentiate(linear, may_rise | may_fall)
+            self._differentiated = linear, reach.runs
         may_rise &= reach.pumps & (reach.pushed >= 0)
         may_fall &= reach.pumps & (reach.pushed <= 0)
         movable = may_rise, may_fall
@@ -122,21 +127,16 @@ class ReducedWindow:
         if np.abs(push).max(initial=0) > ROUNDING:
             change[:, : self.pumps] += push
             start = replace(start, levels=levels_after(linear, change))
-        return self._evaluate(runnable, start, needed, reach.runs), push
+        return self._evaluate(runnable, start, needed), push
 
-    def evaluate(self, start: WarmStart, runs: Runs = "none") -> ReducedIterate:
-        """Put a schedule into the true equations. No program is solved.
-
-        Args:
-            start: The schedule, and the levels at which its hydraulics are solved.
-            runs: The run fractions in which derivatives are wanted.
-        """
+    def evaluate(self, start: WarmStart) -> ReducedIterate:
+        """Put a schedule into the true equations, at the levels expected. No program is solved."""
         needed = self._needed(start.levels)
-        return self._evaluate(self._runnable(start, needed), start, needed, runs)
+        return self._evaluate(self._runnable(start, needed), start, needed)
 
-    def evaluate_again(self, last: ReducedIterate, runs: Runs = "none") -> ReducedIterate:
+    def evaluate_again(self, last: ReducedIterate) -> ReducedIterate:
         """Evaluate an iterate's schedule at its own levels, which brings them nearer the truth."""
-        return self.evaluate(self.warm_start(last), runs)
+        return self.evaluate(self.warm_start(last))
 
     def evaluate_held(self, last: ReducedIterate) -> ReducedIterate:
         """What an iterate's schedule would do if no tank's level switched a ruled link.
@@ -145,23 +145,20 @@ class ReducedWindow:
         """
         ruled = self.predictor.follower.held(last.linear.ruled)
         held = self.evaluate(replace(self.warm_start(last), ruled=ruled, follow=False))
-        return self.evaluate(replace(self.warm_start(held), follow=False), "any")
+        return self.evaluate(replace(self.warm_start(held), follow=False))
 
     def mendable(self, iterate: ReducedIterate) -> float:
         """An iterate's penalty, less the shortage that no plan has yet been able to avoid."""
         return iterate.penalty - min(self._least_shortage, iterate.shortage)
 
-    def _evaluate(
-        self, schedule: Schedule, start: WarmStart, needed: Mask, runs: Runs
-    ) -> ReducedIterate:
+    def _evaluate(self, schedule: Schedule, start: WarmStart, needed: Mask) -> ReducedIterate:
         predictor, edges = self.predictor, self.window.edges
-        wanted = runs != "none" and np.logical_or(*self._movable(schedule, needed, runs))
         linear = predictor.linearise(
             self.window,
             schedule,
             start.levels,
             start.ruled,
-            run_fractions=wanted,
+            run_fractions=False,
             follow=start.follow,
         )
         # The last level is only a result: no snapshot is solved at it.

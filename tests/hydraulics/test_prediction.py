@@ -112,10 +112,10 @@ def test_a_zone_that_is_cut_off_shows_as_a_lack_of_pressure():
 def test_derivatives_found_at_the_ports_equal_those_of_the_whole_network(feature, monkeypatch):
     scenario = hills.scenario(**hills.FEATURES[feature]).with_speed("variable")
     monkeypatch.setattr(elimination, "WORTH_A_ROUND", 1)
-    whole = predict(scenario, some_schedule(1))
+    whole = predict(scenario, some_schedule(len(scenario.network.pumps)))
     monkeypatch.setattr(outputs, "MANY_TANKS", 0)
     monkeypatch.setattr(outputs, "MANY_JUNCTIONS", 0)
-    at_ports = predict(scenario, some_schedule(1))
+    at_ports = predict(scenario, some_schedule(len(scenario.network.pumps)))
     assert at_ports.slope == pytest.approx(whole.slope, rel=1e-4, abs=1e-5)
 
 

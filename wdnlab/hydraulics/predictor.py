@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from wdnlab.hydraulics.differences import OnOffDifferences
 from wdnlab.hydraulics.linear import Frame, Linear
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
+from wdnlab.hydraulics.ruled import RuledLinks
 from wdnlab.hydraulics.rules import RuleBook, RuleFollower
 from wdnlab.hydraulics.solver import StepSolver
 from wdnlab.hydraulics.status import HEAD_TOLERANCE
@@ -28,9 +27,6 @@ from wdnlab.network.units import HOUR, Array, Mask
 #: A tank stands full if the rules keep it at its top for this share of the time, and stands empty
 #: likewise. The prediction then shuts it, as EPANET does. One that merely touches its top spills.
 STANDS_FULL, STANDS_EMPTY = 0.1, 0.2
-#: The rules are followed along one linear model at most this often, which costs less than solving
-#: the snapshots again. It is repeated only if a switch has moved by this share of a slot.
-RULE_PASSES, SWITCH_MOVED = 3, 0.05
 #: A tank that rises more metres than this past its altitude valve is filled some other way too.
 OVERSHOOT = 0.1
 
@@ -122,7 +118,9 @@ class Predictor:
             linear = self._about(self.frame(window, schedule, near, ruled))
             if run_fractions is not False:
                 self.differentiate(linear, run_fractions)
-        return self._follow_rules(linear) if follow and not self.book.by_clock else linear
+        if self.book.by_clock or not follow:
+            return linear
+        return RuledLinks(self.follower, linear, self._by_share).followed()
 
     def differentiate(self, linear: Linear, wanted: Mask | bool) -> None:
         """Fill in ``linear.by_run_fraction`` where a (slots, pumps) mask is True.
@@ -281,49 +279,3 @@ class Predictor:
         ruled = self.follower.follow(window, schedule, lambda k, _: rise[k], lambda _: unknown)
         self._timetable = (window, ruled)
         return ruled
-
-    def _follow_rules(self, solved: Linear) -> Linear:
-        """The model with the rules acting at the times that its own levels give."""
-        ruled_links = slice(len(self.controls), None)
-
-        @functools.cache  # it is not needed at all while the rules leave every link as it is
-        def by_share() -> Array:
-            wanted = np.zeros((solved.window.slots, len(self.switched)), dtype=bool)
-            wanted[:, ruled_links] = True
-            return self._by_share(solved, wanted)[:, :, ruled_links]
-
-        # A switch that moves changes the levels, and with them the later switches.
-        linear = solved
-        for _ in range(RULE_PASSES):
-            assumed = linear.ruled.share_open()
-            linear = self._with_rules(linear, by_share)
-            if np.abs(linear.ruled.share_open() - assumed).max(initial=0) < SWITCH_MOVED:
-                break
-        return linear
-
-    def _with_rules(self, linear: Linear, by_share: Callable[[], Array]) -> Linear:
-        """Follow the rules along the linear model, and add the effect of any change."""
-        steps, solution, hours = linear.steps, linear.solution, linear.window.hours
-        assumed = linear.ruled.share_open()
-        mean = np.diff(linear.levels[steps.first], axis=0) / hours
-        effect = functools.cache(lambda: linear.per_slot(by_share()[:, self.layout.rise]) / hours)
-
-        def rise(slot: int, is_open: Array) -> Array:
-            moved = is_open - assumed[slot]
-            return np.asarray(mean[slot] + effect()[slot] @ moved if moved.any() else mean[slot])
-
-        longest = np.lexsort((-linear.hours, steps.slot))[steps.first[:-1]].tolist()
-        ruled = self.follower.follow(
-            linear.window,
-            linear.schedule,
-            rise,
-            lambda k: (solution.head[:, longest[k]], solution.flow[:, longest[k]]),
-        )
-        change = (ruled.share_open() - assumed)[steps.slot, :, None]
-        if not change.any():  # the levels just found still hold, so they are not found again
-            moved = copy.copy(linear)
-            object.__setattr__(moved, "ruled", ruled)
-            return moved
-        return dataclasses.replace(
-            linear, ruled=ruled, drift=linear.drift + (by_share() @ change)[..., 0]
-        )

@@ -40,7 +40,7 @@ FAR_OUT = 0.3
 #: A step that promises this much worse than the best so far has gone astray.
 ASTRAY = 2.0
 #: Polishing ends when a step changes the objective by less than this, if the model is exact.
-NO_GAIN = 0.001
+NO_GAIN = 0.0005
 
 #: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
 EXPLORING_SHARE = 0.25

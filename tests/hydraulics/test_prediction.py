@@ -58,6 +58,20 @@ def some_schedule(pumps, seed=0):
     )
 
 
+def test_an_old_model_predicts_the_levels_from_a_later_measurement():
+    """EPANET runs the pump for 12 minutes longer in the first slot than the model was told."""
+    scenario = wdnlab.load("eight_node")
+    planned, ran = some_schedule(1), some_schedule(1)
+    ran.run_fraction[0] += 0.2
+    linear, record = predict(scenario, planned), run(scenario, ran).record
+    edges = linear.window.edges[1:]
+    real = record.at(record.level, edges)
+    measured = dataclasses.replace(linear.window.state, levels={"8": real[0, 0]})
+    later = Window(scenario.network, measured, edges)
+    assert np.abs(linear.path.at(edges) - real).min() > 0.05
+    assert linear.path_from(later).at(edges) == pytest.approx(real, abs=0.01)
+
+
 @pytest.mark.parametrize("feature", hills.FEATURES)
 def test_levels_and_cost_follow_epanet(feature):
     scenario = hills.scenario(**hills.FEATURES[feature]).with_speed("variable")

@@ -2,10 +2,13 @@
 
 import faults
 import numpy as np
+import pytest
 
 import wdnlab
 from wdnlab.control.gp.fast import rehearsal
+from wdnlab.epanet.plant import Plant
 from wdnlab.hydraulics.storage import Storage
+from wdnlab.study.loop import pose
 
 
 def idle_hours(run):
@@ -13,15 +16,32 @@ def idle_hours(run):
     return run.record.hours @ ((run.record.speed > 0) & (run.record.pump_flow < 1e-5)).any(axis=1)
 
 
-def test_no_pump_is_left_running_into_a_full_tank():
-    """The rules run pump Q all day. Its tank is full for most of that time."""
-    zone = "[JUNCTIONS]\nK 0 0\nU 0 1\n[TANKS]\nD 20 2.5 0 3 6 0"
+def with_a_booster(level):
+    """The rules run pump Q all day. It fills only tank D, which is 3 m high."""
+    zone = f"[JUNCTIONS]\nK 0 0\nU 0 1\n[TANKS]\nD 20 {level} 0 3 6 0"
     links = "[PIPES]\nKD K D 50 200 120\nDU D U 50 200 120\n[PUMPS]\nQ S K POWER 3"
-    scenario = faults.fault(more=f"{zone}\n{links}").replace(hours=6)
+    return faults.fault(more=f"{zone}\n{links}").replace(hours=6)
+
+
+def test_no_pump_is_left_running_into_a_full_tank():
+    scenario = with_a_booster(2.5)
     assert idle_hours(faults.ruled(scenario)) > 2
     run = wdnlab.simulate(scenario, wdnlab.GPMPC(horizon=6))
     assert idle_hours(run) < 0.05
     assert wdnlab.scorecard(run)["safety_shortfall_m"] < 0.05
+
+
+def test_a_pump_that_is_blocked_for_a_few_minutes_keeps_most_of_its_hour():
+    """Tank D fills after about 55 minutes. A rest of five minutes is too short for the operator."""
+    scenario = with_a_booster(0.25)
+    problem = pose(scenario)
+    planner = wdnlab.GPMPC().start(problem)
+    with Plant(scenario, steered=True) as plant:
+        window = planner.window(plant.state(), wdnlab.Forecast(problem, np.arange(5) * 3600.0))
+    all_on = window.evaluate_again(window.evaluate(window.warm_start(None)))
+    mended = planner.rehearsal.better_schedule(window, all_on)
+    booster = [pump.id for pump in problem.pumps].index("Q")
+    assert mended.run_fraction[0, booster] == pytest.approx(50 / 60)
 
 
 def test_a_rehearsal_mends_what_the_model_gets_wrong(monkeypatch):

@@ -1,6 +1,7 @@
 """Algorithm 2 against the paper, and the record that it leaves."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -131,3 +132,15 @@ def test_a_probe_is_excused_only_for_limits_that_all_pumps_on_break_too():
     searches = [decision.plan.trace["probes"] for decision in run.decisions]
     kept = [probes for probes in searches if probes[0]["reason"] == "all limits are kept"]
     assert kept and not any("no worse" in probe["reason"] for probes in kept for probe in probes)
+
+
+def test_a_step_is_left_untaken_only_from_a_plan_that_is_settled_and_safe():
+    scenario = wdnlab.load("eight_node").replace(hours=8)
+    run, untaken = wdnlab.simulate(scenario, wdnlab.GPMPC()), 0
+    for probe in (p for decision in run.decisions for p in decision.plan.trace["probes"]):
+        for last, new in itertools.pairwise(probe["iterates"]):
+            if new["solved"] and new["step"] and new["levels"] is last["levels"]:
+                untaken += 1
+                assert max(new["step"], new["residual"]) <= 0.01
+                assert new["levels"][1:].min() >= run.safety["8"] - 0.001
+    assert untaken

@@ -115,9 +115,8 @@ class Candidates:
         unrefined = min(candidates, key=merit_of)
         best = unrefined if merit_of(unrefined) < merit_of(refined) - self.margin else refined
         plan = self._rehearsed(best)
-        return Choice(
-            plan, refined.ending == "converged", refined if best.stage == "rules" else plan
-        )
+        to_keep = refined if best.stage == "rules" else plan
+        return Choice(plan, refined.ending == "converged", to_keep)
 
     def _rehearsed(self, chosen: Probe) -> Probe:
         """The chosen plan, with any change that a rehearsal of its first slot calls for."""

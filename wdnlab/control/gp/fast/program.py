@@ -70,12 +70,12 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
 
     # Γ₂, smoothness, (27a). The unit makes the weight 1, which suits the solver. The levels
     # change the flows only a little, so for them the tangent of Γ₂ is enough.
-    unit, jump = np.sqrt(weights.smoothness) / hours, weights.flow_changes(linear) * hours
+    unit, jump = np.sqrt(weights.smoothness), weights.flow_changes(linear)
     pumped = linear.slot_by_control(layout.flows) @ control_change
-    program.add_squares(1.0, unit * (jump + _from_slot_to_slot(pumped, linear)))
-    next_jump = np.concatenate([jump[1:], 0 * jump[:1]])
-    by_flow = 2 * unit**2 * (jump - next_jump)[slot, None]
-    by_level = (by_flow @ linear.slope[:, layout.flows, layout.rise])[:, 0]
+    program.add_squares(1.0, unit * jump + _from_slot_to_slot(pumped, linear) * (unit / hours))
+    next_jump = np.concatenate([jump[1:], 0 * jump[:1]])  # a slot's flow is in two jumps
+    by_flow = 2 * weights.smoothness * (jump - next_jump)[slot, None] / hours
+    by_level = (by_flow @ linear.slope[:, layout.flows, layout.rise])[:, 0]  # for an hour
 
     # Γ₃, cost, as its tangent, less the value of the water that is left.
     by_level += weights.cost * linear.slope[:, layout.cost, layout.rise]

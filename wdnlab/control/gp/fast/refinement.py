@@ -174,7 +174,7 @@ class Refinement:
             cap=self.cap,
             place_anew=runs == "any" and not self._solved,
             pumps=pumps,
-            least_step=self.search.least_step(last),
+            least_step=0.0 if self._is_over_the_cap(last) else self.search.least_step(last),
         )
         new = self.window.improve(last, reach)
         self._note(new)

@@ -28,7 +28,7 @@ ROOM_TO_WAIT = 0.05
 #: With whole steps, rounding a run down loses much water. A tank is then low in this share of its
 #: range above the safety level.
 LOWER_PART = 0.5
-#: The solver leaves a run fraction up to this far from its bound.
+#: The solver may leave a run fraction this far from its bound. That moves no level.
 ROUNDING = 1e-4
 
 

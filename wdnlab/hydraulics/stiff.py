@@ -68,10 +68,8 @@ def settle(linear: Linear) -> None:
 
 def settle_differences(linear: Linear, by_share: Array) -> None:
     """Change (steps, outputs, links) on/off differences in place, as ``settle`` changed values."""
-    steps, summed = (
-        linear.settling.any(axis=(1, 2)).nonzero()[0],
-        slice(linear.layout.margins.start),
-    )
+    steps = np.flatnonzero(linear.settling.any(axis=(1, 2)))
+    summed = slice(linear.layout.margins.start)
     if len(steps):
         by_rise = linear.settling[steps, summed]
         by_share[steps, summed] += by_rise @ by_share[steps, linear.layout.rise]

@@ -32,8 +32,8 @@ def test_no_pump_is_left_running_into_a_full_tank():
 
 
 def test_a_pump_that_is_blocked_for_a_few_minutes_keeps_most_of_its_hour():
-    """Tank D fills after about 55 minutes. A rest of five minutes is too short for the operator."""
-    scenario = with_a_booster(0.25)
+    """Tank D fills after about 56 minutes. A rest of four minutes is too short to allow."""
+    scenario = with_a_booster(0.15)
     problem = pose(scenario)
     planner = wdnlab.GPMPC().start(problem)
     with Plant(scenario, steered=True) as plant:

@@ -17,6 +17,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -29,23 +30,32 @@ from wdnlab.study.loop import pose
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE_1 = "6a5a0ae"
 CASES = ("three_node", "eight_node", "bwsn", "richmond")
-#: Measures one run with the code in some folder. A process of its own gives it its own peak memory.
-ONE_RUN = """
-import json, resource, sys
-folder, name, hours = sys.argv[1:]
+#: Each version repeats its day for at least this many seconds.
+TIMED_FOR = 25
+#: Repeats a run with the code in some folder. A process of its own gives it its own peak memory.
+RUNS = """
+import json, os, resource, sys, time
+folder, name, hours, timed_for = sys.argv[1:]
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 sys.path[:0] = [folder, folder + "/benchmarks"]
 from common import load, measure, wdnlab
 assert wdnlab.__file__.startswith(folder), wdnlab.__file__
-card = measure(load(name, float(hours)), wdnlab.GPMPC())
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+scenario, seconds, end = load(name, float(hours)), [], time.time() + float(timed_for)
+while not seconds or time.time() < end:
+    card = measure(scenario, wdnlab.GPMPC())
+    card = {key: x for key, x in card.items() if isinstance(x, (int, float))}
+    seconds.append(card["seconds"])
+    if len(seconds) == 1:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 card["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e3)
-print(json.dumps({key: x for key, x in card.items() if isinstance(x, (int, float))}))
+print(json.dumps(card | {"seconds": sum(seconds) / len(seconds)}))
 """
 
 
-def _run(folder: Path, name: str, hours: float) -> dict[str, float]:
-    """The numbers of a run's scorecard, with its seconds, its saving and its peak memory."""
-    command = [sys.executable, "-c", ONE_RUN, str(folder), name, str(hours)]
+def _run(folder: Path, name: str, hours: float, timed_for: float = 0) -> dict[str, float]:
+    """The numbers of a run's scorecard, with its mean seconds, its saving and its peak memory."""
+    command = [sys.executable, "-c", RUNS, str(folder), name, str(hours), str(timed_for)]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(printed.splitlines()[-1])
 
@@ -58,9 +68,13 @@ def extract_release_1(folder: Path) -> None:
         files.extractall(folder, filter="data")
 
 
-def days(names: list[str], repeats: int) -> None:
-    """A day of each network. The two versions take turns, and the quickest run of each counts."""
-    with tempfile.TemporaryDirectory() as temporary:
+def days(names: list[str]) -> None:
+    """A day of each network.
+
+    The two versions run at the same time, and on Linux they share one processor. So when a shared
+    machine slows down, it slows both alike.
+    """
+    with tempfile.TemporaryDirectory() as temporary, ThreadPoolExecutor(2) as pool:
         old_code = Path(temporary).resolve()
         extract_release_1(old_code)
         heading(
@@ -76,9 +90,8 @@ def days(names: list[str], repeats: int) -> None:
             "in release 1",
         )
         for name in names:
-            pairs = [(_run(ROOT, name, 24), _run(old_code, name, 24)) for _ in range(repeats)]
-            by_version = zip(*pairs, strict=True)
-            new, old = both = [min(runs, key=lambda card: card["seconds"]) for runs in by_version]
+            running = [pool.submit(_run, code, name, 24, TIMED_FOR) for code in (ROOT, old_code)]
+            new, old = both = [each.result() for each in running]
             row(
                 Path(name).stem,
                 *(f"{card['seconds']:.1f}" for card in both),
@@ -151,14 +164,11 @@ def main() -> None:
     parser.add_argument("--cases", nargs="*", default=CASES, help="the cases for the table of days")
     parser.add_argument("--ctown", type=Path, help="the path of C-Town's .inp, to add it to them")
     parser.add_argument("--net6", action="store_true", help="add Net6, which takes many minutes")
-    parser.add_argument("--repeats", type=int, default=1, help="how often to time each day")
     options = parser.parse_args()
     if unknown := set(options.tables) - {"days", "week", "growth"}:
         parser.error(f"There is no table called {min(unknown)}.")
     if options.ctown and not options.ctown.is_file():
         parser.error(f"There is no file {options.ctown}.")
-    if options.repeats < 1:
-        parser.error("--repeats must be 1 or more.")
     names = [*options.cases]
     if options.ctown:
         names.append(str(options.ctown.resolve()))
@@ -166,7 +176,7 @@ def main() -> None:
         names.append("Net6")
 
     # The table of growth comes last, because a child process inherits its parent's peak memory.
-    tables = {"days": lambda: days(names, options.repeats), "week": week, "growth": growth}
+    tables = {"days": lambda: days(names), "week": week, "growth": growth}
     for name, table in tables.items():
         if name in options.tables or not options.tables:
             table()

@@ -85,18 +85,16 @@ class Story:
     def repeats(self, p: int, i: int) -> bool:
         """Whether an iterate only evaluates the schedule of the one before it again."""
         iterates = self.probes[p]["iterates"]
-        if i < 1 or iterates[i]["solved"]:
-            return False
-        now, before = iterates[i], iterates[i - 1]
-        same_hours = np.allclose(now["run_fraction"], before["run_fraction"])
-        return same_hours and np.allclose(now["speed"], before["speed"])
+        return i >= 1 and not iterates[i]["solved"] and _same_plan(iterates[i], iterates[i - 1])
 
     def source(self, frame: Frame) -> int:
         """The iterate whose monomials belong to a frame. For a result, the GP that made it."""
-        i = frame.iterate
-        while frame.scene != "iterate" and i > 0 and self.repeats(frame.probe, i):
-            i -= 1
-        return i if i >= 0 and self.probes[frame.probe]["iterates"][i]["solved"] else frame.iterate
+        iterates = self.so_far(frame)
+        if frame.scene != "iterate":
+            for i, iterate in reversed(list(enumerate(iterates))):
+                if iterate["solved"] and _same_plan(iterate, iterates[-1]):
+                    return i
+        return frame.iterate
 
     def name(self, p: int) -> str:
         """Such as "m = 7". If there are several refinements, they are numbered."""
@@ -145,3 +143,8 @@ class Story:
         """How many GPs a probe solved, and how many of its iterates needed none."""
         solved = [iterate["solved"] for iterate in self.probes[p]["iterates"]]
         return sum(solved), len(solved) - sum(solved)
+
+
+def _same_plan(one: IterateTrace, other: IterateTrace) -> bool:
+    same_hours = np.allclose(one["run_fraction"], other["run_fraction"])
+    return same_hours and np.allclose(one["speed"], other["speed"])

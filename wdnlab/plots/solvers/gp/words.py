@@ -143,7 +143,7 @@ def _program(story: Story, frame: Frame, units: Units) -> str:
             minutes = iterate["step"] * story.run.scenario.step_minutes
             change = f"how long a pump runs in a slot by up to {minutes:.1f} minutes"
         return (
-            f"This GP changes {change}. In the true equations the objective is now "
+            f"This GP asks to change {change}. In the true equations the objective is now "
             f"{amount(iterate['objective'])}, {how}."
         )
     if not earlier and not any(story.work(p)[0] for p in range(frame.probe)):

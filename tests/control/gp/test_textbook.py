@@ -24,7 +24,7 @@ def assert_sound(run, metres=0.005):
         assert run.levels.loc[hour].to_numpy() == pytest.approx(expected, abs=metres)
 
 
-@pytest.mark.parametrize(("case", "hours"), [("three_node", 12), ("eight_node", 6), ("bwsn", 3)])
+@pytest.mark.parametrize(("case", "hours"), [("three_node", 12), ("eight_node", 12), ("bwsn", 3)])
 def test_it_saves_about_as_much_as_gp(case, hours):
     scenario = wdnlab.load(case).replace(hours=hours)
     fast = GPMPC(horizon=6), GPMPC(horizon=6, refine=False)

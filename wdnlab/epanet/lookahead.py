@@ -73,18 +73,17 @@ class Lookahead:
         except EpanetError as error:
             raise SolveError(f"EPANET could not predict what the rules will do. {error}") from None
 
-        def halves(values: Array) -> Array:
-            """(2, slots, pumps): the integral over each half of each slot, as a share of a slot."""
-            parts = means(np.linspace(edges[0], edges[-1], 2 * len(edges) - 1), time, values) / 2
-            return np.array([parts[::2], parts[1::2]])
-
-        first, second = halves(np.sign(speed))
-        run_fraction = np.minimum(first + second, 1)
-        mean_speed = halves(speed).sum(axis=0) / np.maximum(run_fraction, 1e-9)
+        # Each is (slots, 2, pumps): the integral over each half of a slot, as a share of a slot.
+        half_edges = np.linspace(edges[0], edges[-1], 2 * len(edges) - 1)
+        integrals = means(half_edges, time, np.hstack([np.sign(speed), speed, power])) / 2
+        on, turning, drawing = np.split(integrals.reshape(len(edges) - 1, 2, -1), 3, axis=2)
+        run_fraction = np.minimum(on.sum(axis=1), 1)
+        late = on[:, 1] > on[:, 0] + 1e-9
+        mean_speed = turning.sum(axis=1) / np.maximum(run_fraction, 1e-9)
+        energy = drawing.sum(axis=1) * (edges[1] - edges[0]) / HOUR
         floors = [tank.elevation for tank in self.network.tanks]
         levels = interpolate(edges, time, heads) * self.network.units.length.size - floors
-        energy = halves(power).sum(axis=0) * (edges[1] - edges[0]) / HOUR
-        return Ahead(run_fraction, second > first + 1e-9, mean_speed, energy, levels)
+        return Ahead(run_fraction, late, mean_speed, energy, levels)
 
     def _wind_to(self, state: State, end: int) -> None:
         """Put EPANET's clock, tanks and links into the measured state."""

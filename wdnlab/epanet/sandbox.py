@@ -23,7 +23,7 @@ from wdnlab.epanet.companions import Companions
 from wdnlab.epanet.handback import resumed_speed
 from wdnlab.epanet.reader import read_network
 from wdnlab.epanet.schedule import allow_more_trials, plant_file, throttle_setting, throttled
-from wdnlab.epanet.switches import Switch
+from wdnlab.epanet.switches import Switch, add_timer
 from wdnlab.epanet.toolkit import Count, Link, Node, Project, Time, library
 from wdnlab.network.edits import remove_rules, scenario_text, with_rules
 from wdnlab.network.elements import Pipe
@@ -218,6 +218,7 @@ class Sandbox:
         step: int | None = None,
         start: Start | None = None,
         end: int | None = None,
+        before: Array | None = None,
         lost: Callable[[int, list[float], float], bool] | None = None,
     ) -> Trial:
         """Run the scenario, or a part of it.
@@ -230,6 +231,9 @@ class Sandbox:
                 ``SHUT_FALL``. With None, the steps are just those that the plant would take.
             start: Where to begin; by default at the scenario's own beginning.
             end: When to end, in seconds; by default at the scenario's end.
+            before: (a few, controls): orders that are solved in turn before the start, so that
+                EPANET iterates from the flows that the plant has. All later orders are then given
+                by timers, as the plant's are. Setting a pump directly would give it a fresh flow.
             lost: Is asked after each step whether to give up. It is given the number of steps so
                 far, the tanks' levels and the pressure to spare.
         """
@@ -247,13 +251,17 @@ class Sandbox:
 
         now, end = self._begin(start), end or self.scenario.duration
         settings, given = self._settings(orders), [math.nan] * len(self._controls)
+        for i, earlier in enumerate([] if before is None else self._settings(before)):
+            self._order(earlier, given, now if i else None)
+            self._solve()
+            given = earlier
         switches = {pump: Switch(self.en, self._index[pump]) for pump in self._outages}
         order_times, order = [*times, end], 0
         time, levels, rows, spare, tightest = [now], [read_levels()], [], [], []
         while now < end:
             if now >= order_times[order]:
                 order = bisect.bisect_right(order_times, now)
-                self._order(settings[order - 1], given)
+                self._order(settings[order - 1], given, None if before is None else now)
                 given = settings[order - 1]
             if switches:
                 self._keep_outages(switches, now, levels[-1])
@@ -286,7 +294,7 @@ class Sandbox:
         for switch in switches.values():
             switch.release(None)
         for index in range(self.en.integer("count", Count.CONTROLS), self._file_controls, -1):
-            self.en.call("deletecontrol", index)  # the switches' timers
+            self.en.call("deletecontrol", index)  # the timers
 
         pumps, table = len(self._pumps), np.array(rows).reshape(len(rows), len(wanted))
         state, setting = np.hsplit(table[:, 2 * pumps :], 2)
@@ -394,11 +402,16 @@ class Sandbox:
                 row[column] = throttle_setting(valve, row[column])
         return settings
 
-    def _order(self, settings: list[float], before: list[float]) -> None:
+    def _order(self, settings: list[float], before: list[float], time: int | None = None) -> None:
+        """Change the controls' settings: directly, or by timers that act at ``time``."""
         setter, handle = library().EN_setlinkvalue, self._handle
         for link, setting, old in zip(self._controls, settings, before, strict=True):
-            if setting != old:
+            if setting == old:
+                continue
+            if time is None:
                 setter(handle, link, _SETTING, c.c_double(setting))
+            else:
+                add_timer(self.en, link, setting, time)
 
     def _keep_outages(self, switches: dict[str, Switch], now: int, levels: list[float]) -> None:
         """Stop each pump that goes out of service, and hand back each that returns."""

@@ -25,11 +25,7 @@ class Switch:
         self.taken_at = 0  #: when the link was last taken from its rules, in seconds
         self.taken_setting = 0.0  #: its setting then; 0 if it was closed
         self._rules = list(find_rules(project, link))
-        self._timers = []
-        for _ in range(3):
-            index = c.c_int()
-            project.call("addcontrol", _TIMER, link, 0.0, 0, _NEVER, c.byref(index))
-            self._timers.append(index.value)
+        self._timers = [add_timer(project, link, 0.0, _NEVER) for _ in range(3)]
 
     def hold(self, settings: dict[int, float]) -> None:
         """Silence the link's rules, and give it these settings at these times."""
@@ -55,6 +51,13 @@ class Switch:
         entries = [*settings.items(), *[(_NEVER, 0.0)] * len(self._timers)]
         for timer, (time, setting) in zip(self._timers, entries, strict=False):
             self.en.call("setcontrol", timer, _TIMER, self.link, float(setting), 0, float(time))
+
+
+def add_timer(en: Project, link: int, setting: float, time: float) -> int:
+    """Add a control that gives a link a setting at a time in seconds, and return its index."""
+    index = c.c_int()
+    en.call("addcontrol", _TIMER, link, float(setting), 0, float(time), c.byref(index))
+    return index.value
 
 
 def find_rules(en: Project, link: int) -> Iterator[tuple[Call, Call]]:

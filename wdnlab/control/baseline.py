@@ -96,8 +96,8 @@ def rules_schedule(
     return run_fraction, Trajectory(edges, predictor.storage.level(levels))
 
 
-def rules_day(problem: Problem, predictor: Predictor, state: State) -> Linear:
-    """The model of a day from ``state``, about the rules' running times at economical speeds.
+def rules_day(problem: Problem, predictor: Predictor, state: State, resting: Array) -> Linear:
+    """The model of a day from ``state``, about the rules' running times at ``resting_settings``.
 
     No tank is full or empty in it, so that it shows what each pump does when it is free to work.
     """
@@ -105,7 +105,7 @@ def rules_day(problem: Problem, predictor: Predictor, state: State) -> Linear:
     run_fraction, levels = rules_schedule(problem, predictor, edges)
     storage = predictor.storage
     levels = Trajectory(edges, levels.levels.clip(storage.bottom + INSIDE, storage.top - INSIDE))
-    setting = np.tile(resting_settings(problem, predictor), (len(run_fraction), 1))
+    setting = np.tile(resting, (len(run_fraction), 1))
     schedule = Schedule(run_fraction, np.zeros(run_fraction.shape, bool), setting)
     window = Window(problem.network, state, edges)
     return predictor.linearise(window, schedule, levels, None, run_fractions=True)

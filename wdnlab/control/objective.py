@@ -18,9 +18,11 @@ from functools import cached_property
 
 import numpy as np
 
-from wdnlab.control.pumps import count_starts, start_slope
+from wdnlab.control.pumps import count_starts, running_now, start_slope
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.storage import Storage
+from wdnlab.hydraulics.window import Window
+from wdnlab.network.elements import Pump
 from wdnlab.network.units import Array, Indices, Mask
 
 #: The plan keeps this many metres above each safety level, and half that in the slot that is
@@ -35,6 +37,10 @@ LEAST_SIZE = 0.1
 NO_TARGET = 100.0
 #: A margin against the model's error shrinks by this factor in each step: to a quarter in 13.
 MEMORY = 0.9
+#: A slot is far away if at least this many windows will plan it again.
+FAR_AWAY = 6
+#: A limit that no pump can keep has this share of its weight, or it would rule the plan.
+GIVEN_UP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,18 @@ class SafetyTarget:
 
     levels: Array  #: (time steps, tanks): at the end of each step, in metres
     weight: Array  #: (tanks,): on z + z² in one slot
+
+    def penalties(self, levels: Array, first: Indices, tolerance: Array) -> Array:
+        """The charge in each slot, for the lowest point of each tank in it.
+
+        Args:
+            levels: (time steps + 1, tanks): at the steps' boundaries, in metres.
+            first: (slots,): each slot's first time step.
+            tolerance: As in ``Objective.penalties``.
+        """
+        worst_of_slot = np.maximum.reduceat(self.levels - levels[1:], first)
+        z = np.maximum(worst_of_slot - tolerance[..., None], 0)
+        return np.asarray((z + z**2) @ self.weight)
 
 
 @dataclass(frozen=True)
@@ -69,9 +87,11 @@ class Objective:
     #: ``operating.refill_levels`` for the times given; None if the tanks need not be refilled.
     refill: Callable[[Array], Array] | None
     demand_error: float  #: the forecast error to keep a margin against, as a share of demand
+    pumps: list[Pump]  #: the driven pumps
     controls: list[str]  #: the driven pumps, then the throttled valves
     storage: Storage
     slot_hours: float
+    supply_lasts: float  #: as in ``Problem``
     model_error: Array | None = None  #: metres more to keep in each tank in the second slot
 
     @cached_property
@@ -135,6 +155,16 @@ class Objective:
         margin[slot == 0] = np.cumsum(drop[slot == 0], axis=0)
         return np.asarray(margin)
 
+    def pressure_weight(self, window: Window) -> Array:
+        """(slots,): the charge for an hour with a metre of pressure lacking.
+
+        It is small far ahead if the supply fails by then in any case. Otherwise the error in the
+        time of that failure would outweigh all the limits that can still be kept.
+        """
+        is_far = np.arange(window.slots) >= FAR_AWAY
+        is_lost = window.edges[:-1] >= self.supply_lasts
+        return self.hard * np.where(is_far & is_lost, GIVEN_UP, 1)
+
     def pressure_margins(self, linear: Linear) -> Array:
         """(steps, junctions at risk): metres to spare, less what the forecast error may take."""
         rows = linear.layout.margins
@@ -149,16 +179,13 @@ class Objective:
 
     def starts(self, linear: Linear) -> float:
         """The charge on the schedule's pump starts."""
-        run_fraction, late = linear.schedule.run_fraction, linear.schedule.late
-        return float(self.start @ count_starts(run_fraction, late, self._running_now(linear)))
+        schedule, running = linear.schedule, running_now(linear.window.state, self.pumps)
+        return float(self.start @ count_starts(schedule.run_fraction, schedule.late, running))
 
     def starts_slope(self, linear: Linear) -> Array:
         """(slots, pumps): the slope of that charge in each run fraction."""
-        return self.start * start_slope(linear.schedule.run_fraction, self._running_now(linear))
-
-    def _running_now(self, linear: Linear) -> Mask:
-        speeds = linear.window.state.speeds
-        return np.array([speeds[name] > 0 for name in self.controls[: len(self.start)]], bool)
+        running = running_now(linear.window.state, self.pumps)
+        return self.start * start_slope(linear.schedule.run_fraction, running)
 
     def penalties(self, linear: Linear, tolerance: Array) -> Array:
         """The part of the objective that is due to lacking water or pressure, for each slot.
@@ -172,11 +199,9 @@ class Objective:
         free = tolerance[:, steps.slot]
         lacking = np.maximum(-self.pressure_margins(linear).min(axis=1) - free, 0) * linear.hours
         lacking += np.maximum(linear.drift[:, linear.layout.deficit] - free, 0)
-        total = self.hard * np.add.reduceat(lacking, first, axis=1)
+        total = self.pressure_weight(linear.window) * np.add.reduceat(lacking, first, axis=1)
         for target in self.safety_targets(steps.time, steps.slot, self.level_margin(linear)):
-            worst_of_slot = np.maximum.reduceat(target.levels - linear.levels[1:], first)
-            z = np.maximum(worst_of_slot - tolerance[..., None], 0)
-            total += (z + z**2) @ target.weight
+            total += target.penalties(linear.levels, first, tolerance)
         return np.asarray(total)
 
     def peak_kw(self, linear: Linear) -> float:

@@ -69,7 +69,7 @@ class SwitchLimits:
             The new run fractions, and which of them are late.
         """
         run_fraction, late = snap(run_fraction) * self.available, late.copy()
-        needed = needed | np.zeros(late.shape, dtype=bool)
+        needed = np.full(late.shape, needed)
         if self.whole_steps:
             run_fraction = _whole_slots(run_fraction, needed)
         for pump in self._in_doubt(run_fraction).nonzero()[0].tolist():

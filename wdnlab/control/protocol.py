@@ -46,6 +46,8 @@ class Problem:
         history: The same run under the rules, with the forecast demand.
         report: Takes the trace so far, for the live view, or None. Call it often: it raises
             ``Stopped`` when the user presses Stop.
+        supply_lasts: The seconds for which the pumps can be relied on to keep the pressure limits.
+            It is one day if the supply fails after that whatever they do, and otherwise infinite.
     """
 
     scenario: Scenario
@@ -54,6 +56,7 @@ class Problem:
     min_pressure: Array
     history: Record
     report: Callable[[Trace | None], None] = lambda trace: None
+    supply_lasts: float = np.inf
 
     @property
     def step(self) -> int:

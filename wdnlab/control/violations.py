@@ -114,9 +114,8 @@ def first_step(
     """
     setting, orders = schedule.setting[0].tolist(), {}
     for i, pump in enumerate(problem.pumps):
-        speed = (
-            round(setting[i], 6) if problem.variable[i] else setting[i]
-        )  # as an export prints it
+        # A speed is rounded as an export prints it.
+        speed = round(setting[i], 6) if problem.variable[i] else setting[i]
         share = float(schedule.run_fraction[0, i])
         orders[pump.id] = (
             Order(speed, 1 - share, 1) if schedule.late[0, i] else Order(speed, 0, share)

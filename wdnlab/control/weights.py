@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdnlab.control import baseline, usual
-from wdnlab.control.objective import Objective
+from wdnlab.control.objective import GIVEN_UP, Objective
 from wdnlab.control.operating import refill_levels
 from wdnlab.control.overfill import Overfill
 from wdnlab.control.protocol import Controller, Problem, horizon_setting, setting
 from wdnlab.errors import InputError
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.network.orders import State
-from wdnlab.network.units import HOUR
+from wdnlab.network.units import HOUR, Array
 
 #: The charge for an hour with a metre of pressure lacking, in hours of the bill. No saving
 #: can pay for that.
@@ -30,8 +30,6 @@ SPILL_SHARE = 0.5
 OVERFILL = 10.0
 #: The safety weight is scaled to at most this, so that it cannot drown the hard limits.
 MOST_SAFETY = 1e3
-#: A tank that even the rules leave empty keeps this share of its weight, or it would rule the plan.
-GIVEN_UP = 1e-3
 #: A running pump is idle if it moves less than this share of its design flow.
 IDLE = 0.02
 
@@ -64,6 +62,7 @@ def weigh(
     state: State,
     start_weight: float = 0.0,
     demand_error: float = 0.0,
+    resting: Array | None = None,
 ) -> Objective:
     """The objective, with each term scaled by a day under the file's rules.
 
@@ -74,8 +73,10 @@ def weigh(
         state: The state from which that day starts.
         start_weight: What a start is worth, in hours of that pump's running cost.
         demand_error: The forecast error to keep a margin against, as a share of the demand.
+        resting: ``baseline.resting_settings``, if they have been found already.
     """
-    day = baseline.rules_day(problem, predictor, state)
+    resting = baseline.resting_settings(problem, predictor) if resting is None else resting
+    day = baseline.rules_day(problem, predictor, state, resting)
     hours = problem.step / HOUR
     # What running each pump does in an average hour, as (outputs, pumps).
     effects = np.abs(day.per_slot(day.by_run_fraction)).mean(axis=0) / hours
@@ -119,7 +120,9 @@ def weigh(
         surplus_value=np.minimum(baseline.water_value(problem, day, cheapest=True), value),
         refill=functools.partial(refill_levels, problem) if problem.scenario.refill else None,
         demand_error=demand_error,
+        pumps=problem.pumps,
         controls=predictor.controls,
         storage=predictor.storage,
         slot_hours=hours,
+        supply_lasts=problem.supply_lasts,
     )

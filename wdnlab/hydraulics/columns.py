@@ -27,5 +27,7 @@ class Columns:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """The columns of all the parts, side by side."""
+        if len(parts) == 1:
+            return parts[0]
         keys = vars(parts[0])
         return cls(**{k: np.concatenate([getattr(part, k) for part in parts], -1) for k in keys})

@@ -197,11 +197,7 @@ class Factors:
         terms = np.empty((self.system.supply_terms, *supply.shape[1:]))
         terms[: len(supply)] = supply
         supplies = []
-        for (
-            step,
-            share,
-            _,
-        ) in self.stars:  # a centre's supply passes along its arms, by their shares
+        for step, share, _ in self.stars:  # a centre's supply passes along its arms, in shares
             supplies.append(times(step.supply, terms[: step.passed.start]))
             np.multiply(share, supplies[-1].take(step.star, 0), terms[step.passed])
         return times(self.system.core_supply, terms), supplies

@@ -55,7 +55,7 @@ class TankBalance:
     ) -> None:
         self.storage, self.top = storage, storage.top
         self.exchange = BlockDiagonal(exchange)
-        self.theta: Array = theta + np.zeros(len(exchange))
+        self.theta: Array = np.full(len(exchange), theta, dtype=float)
         if stabilise:  # two equal tanks close the gap between them twice as fast as either moves
             stiffness = -2 * exchange.diagonal(0, 1, 2).min(axis=1, initial=-0.5)
             self.theta = np.maximum(theta, 1 - 1 / stiffness)
@@ -116,7 +116,7 @@ class TankBalance:
         return self._solved(self.relief.blocks)
 
     def _solved(self, change: Any) -> Array:
-        """What changes of (steps, tanks, any number) come to, since x̃ depends on x′ too."""
+        """Solve (1) for x′, which is also in x̃. ``change`` is (steps, tanks, any number)."""
         return np.asarray(change if self._is_explicit else self._inverse @ change)
 
     @cached_property

@@ -153,6 +153,8 @@ class Model:
         self.never_active = psvs[[feeds_only_demand(self, valve) for valve in psvs]]
 
         self._regulated = compact(self.incidence[self.junctions][:, self.regulators])
+        #: For each core: where each PRV or PSV delivers its water, and which head it holds.
+        self._in_core: dict[Elimination, tuple[Array, Array]] = {}
         self._system = self.elimination(keep=self.regulators)
 
     def hold(self, action: Action) -> None:
@@ -165,7 +167,11 @@ class Model:
         # Known heads move to the right-hand side, so the matrix sees all their nodes as one.
         ends = np.minimum([self.start, self.end], self.junctions.stop).T
         kept = ends[np.concatenate([keep, self.regulators])].ravel()
-        return Elimination(self.junctions.stop, ends.tolist(), kept.tolist())
+        system = Elimination(self.junctions.stop, ends.tolist(), kept.tolist())
+        core, valves = system.core[:, None], self.regulators
+        delivers = 1.0 * (core == self.end[valves]) - (core == self.start[valves])
+        self._in_core[system] = delivers, 1.0 * (core == self.held).T
+        return system
 
     def conditions(self, demand: Array, levels: Array, source_heads: Array) -> Conditions:
         """Snapshots with each link as the file starts it, and no tank full or empty.
@@ -411,10 +417,9 @@ class Model:
 
         ``surplus`` and the result are (core, right-hand sides, snapshots).
         """
-        matrix, core = factors.matrix, factors.system.core[:, None]
-        if len(valves := self.regulators):
-            delivers = 1.0 * (core == self.end[valves]) - (core == self.start[valves])
-            holds = 1.0 * (core == self.held).T
+        matrix = factors.matrix
+        if len(self.regulators):
+            delivers, holds = self._in_core[factors.system]
             matrix = matrix + (delivers * self._gain(last).T[:, None]) @ holds
         solved = np.linalg.solve(matrix, surplus.transpose(2, 0, 1))
         return np.asarray(solved.transpose(1, 2, 0), dtype=float)

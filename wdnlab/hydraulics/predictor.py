@@ -10,7 +10,7 @@ import numpy as np
 from wdnlab.hydraulics.coarse import CoarseModel
 from wdnlab.hydraulics.combinations import Stations
 from wdnlab.hydraulics.differences import OnOffDifferences
-from wdnlab.hydraulics.linear import Frame, Linear
+from wdnlab.hydraulics.linear import Frame, Linear, Linearised
 from wdnlab.hydraulics.model import Conditions, Model, Solution
 from wdnlab.hydraulics.outputs import AT_RISK, Outputs
 from wdnlab.hydraulics.ruled import RuledLinks
@@ -110,15 +110,17 @@ class Predictor:
                 those that a (slots, pumps) mask marks.
             follow: If False, the ruled links do what ``ruled`` says, whatever the levels.
         """
-        if ruled is None or self.book.by_clock:
-            ruled = self.expect_rules(window, schedule, near)
         if self.coarse.slots(window).any():
             linear = self._coarsely(window, schedule, near, ruled, run_fractions)
         else:
-            linear = self._about(self.frame(window, schedule, near, ruled))
+            (linear,) = self.about([self.frame(window, schedule, near, ruled)])
             if run_fractions is not False:
                 self.differentiate(linear, run_fractions)
-        if self.book.by_clock or not follow:
+        return self.followed(linear) if follow else linear
+
+    def followed(self, linear: Linear) -> Linear:
+        """The same model, with the file's rules acting at the times that its own levels give."""
+        if self.book.by_clock:
             return linear
         return RuledLinks(self.follower, linear, self._by_share).followed()
 
@@ -145,14 +147,15 @@ class Predictor:
         window: Window,
         schedule: Schedule,
         near: Trajectory,
-        ruled: Switching,
+        ruled: Switching | None,
         wanted: Mask | bool,
     ) -> Linear:
         """Solve the coarse slots with each pump simply on or off, and add the part-slot runs."""
         run_fraction = schedule.run_fraction
+        ruled = ruled or self.expect_rules(window, schedule, near)
         rounded = np.where(self.coarse.slots(window)[:, None], run_fraction.round(), run_fraction)
         frame = self.frame(window, dataclasses.replace(schedule, run_fraction=rounded), near, ruled)
-        linear = self._about(dataclasses.replace(frame, schedule=schedule))
+        (linear,) = self.about([dataclasses.replace(frame, schedule=schedule)])
         wanted = wanted | (rounded != run_fraction)
         if wanted.any():
             self.differentiate(linear, wanted)
@@ -160,9 +163,15 @@ class Predictor:
             linear.drift[:] = (linear.by_run_fraction @ left_over)[..., 0]
         return linear
 
-    def _about(self, frame: Frame) -> Linear:
-        """The tangent model of a frame, as yet without derivatives in the run fractions."""
-        solved = self._solver.solve(frame)
+    def about(self, frames: Sequence[Frame]) -> list[Linear]:
+        """The tangent model of each frame, as yet without derivatives in the run fractions.
+
+        On a small network, several frames take little longer than one.
+        """
+        solved = self._solver.solve(frames, self.coarse.slots(frames[0].window))
+        return list(map(self._linear, frames, solved))
+
+    def _linear(self, frame: Frame, solved: Linearised) -> Linear:
         by_level = solved.slope[:, :, self.layout.rise].copy()
         linear = Linear(
             **vars(frame),
@@ -205,9 +214,11 @@ class Predictor:
         return by_share
 
     def frame(
-        self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching
+        self, window: Window, schedule: Schedule, near: Trajectory, ruled: Switching | None
     ) -> Frame:
-        """Cut the window into hydraulic steps, each to be solved at the levels ``near``."""
+        """Cut the window into hydraulic steps. The arguments are those of ``linearise``."""
+        if ruled is None or self.book.by_clock:
+            ruled = self.expect_rules(window, schedule, near)
         switching = schedule.switching()
         if self.book.links:
             switching = Switching.join([switching, ruled])

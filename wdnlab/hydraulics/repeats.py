@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdnlab.hydraulics.linear import Frame, Linearised
+from wdnlab.hydraulics.linear import Linearised
+from wdnlab.hydraulics.model import Conditions
+from wdnlab.hydraulics.window import Window
 from wdnlab.network.units import Array, Indices
 
 #: The metres within which levels count as the same. A tangent's error goes with the square of this.
@@ -36,38 +38,42 @@ class Repeats:
     def __init__(self, switched: Indices, tanks: int) -> None:
         self._switched, self._next = switched, 0
         self._time = np.full(STEPS, np.nan)
-        self._key = np.zeros((STEPS, 2 * len(switched) + tanks + 2))
+        self._key = np.zeros((STEPS, 2 * len(switched) + tanks + 3))
         self._results: list[Array] = []
         self.point = np.zeros((STEPS, tanks))
         self.differences: list[dict[tuple[int, bytes], Array]] = [{} for _ in range(STEPS)]
 
-    def _describe(self, frame: Frame) -> tuple[Array, Array]:
-        """Each step's time, and as (steps, numbers) all else but levels that sets it apart."""
-        given, pattern_step = frame.given, frame.steps.pattern_step
+    def describe(self, window: Window, pattern_step: Indices, given: Conditions) -> Array:
+        """(steps, numbers): each step's time, and then all else but levels that sets it apart."""
         # The first slot will really be run, so it is always solved at its own levels.
-        time = np.where(frame.steps.slot > 0, frame.window.pattern_edges[pattern_step], np.nan)
+        time = np.where(window.pattern_slot > 0, window.pattern_edges[:-1], np.nan)
         is_open, setting = given.open[self._switched], given.setting[self._switched]
         parts = (
+            time[None, pattern_step],
             is_open,
             np.where(np.isnan(setting), -1, setting),
             1.0 * given.full - given.empty,
             given.demand.sum(axis=0, keepdims=True),
-            np.full((1, len(time)), frame.window.step),
+            np.full((1, len(pattern_step)), window.step),
         )
-        return time, np.concatenate(parts).T
+        return np.concatenate(parts).T
 
-    def find(self, frame: Frame) -> Indices:
-        """(steps,): the place of a remembered step that each one repeats."""
-        time, key = self._describe(frame)
-        step, place = (time[:, None] == self._time).nonzero()
-        near = (np.abs(frame.point[step] - self.point[place]) <= NEAR).all(axis=1)
+    def find(self, key: Array, point: Array) -> Indices:
+        """(steps,): the place of a remembered step that each one repeats.
+
+        Args:
+            key: From ``describe``.
+            point: (steps, tanks): the levels at which they would be solved.
+        """
+        step, place = (key[:, :1] == self._time).nonzero()
+        near = (np.abs(point[step] - self.point[place]) <= NEAR).all(axis=1)
         step, place = step[near], place[near]
         same = (np.abs(key[step] - self._key[place]) <= ROUNDING).all(axis=1)
-        places = np.full(len(time), -1)
+        places = np.full(len(key), -1)
         places[step[same]] = place[same]
         return places
 
-    def complete(self, frame: Frame, places: Indices, fresh: Linearised) -> Linearised:
+    def complete(self, places: Indices, fresh: Linearised) -> Linearised:
         """The results of all the steps, given those of the steps that have no place."""
         new, old = (places < 0).nonzero()[0], (places >= 0).nonzero()[0]
         if not len(old):
@@ -76,9 +82,9 @@ class Repeats:
         pairs = zip(fresh.rows(), self._results, strict=True)
         return Linearised.from_rows([np.concatenate([a, b[places[old]]])[order] for a, b in pairs])
 
-    def remember(self, frame: Frame, places: Indices, fresh: Linearised) -> None:
+    def remember(self, key: Array, point: Array, places: Indices, fresh: Linearised) -> None:
         """Store the steps that have no place over the oldest, and write their places in."""
-        time, key = self._describe(frame)
+        time = key[:, 0]
         new, results = (places < 0).nonzero()[0], fresh.rows()
         if not self._results:
             self._results = [np.empty((STEPS, *part.shape[1:]), part.dtype) for part in results]
@@ -88,7 +94,7 @@ class Repeats:
         self._next = (self._next + len(kept)) % STEPS
 
         self._time[taken], self._key[taken] = time[steps], key[steps]
-        self.point[taken], places[steps] = frame.point[steps], taken
+        self.point[taken], places[steps] = point[steps], taken
         for stored, part in zip(self._results, results, strict=True):
             stored[taken] = part[kept]
         for place in taken.tolist():

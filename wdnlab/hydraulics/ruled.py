@@ -75,7 +75,9 @@ class RuledLinks:
             object.__setattr__(same_levels, "ruled", ruled)
             return same_levels
         drift = linear.drift + (self._by_share @ change)[..., 0]
-        return dataclasses.replace(linear, ruled=ruled, drift=drift)
+        drifted = dataclasses.replace(linear, ruled=ruled, drift=drift)
+        vars(drifted)["balance"] = linear.balance  # it is slow to prepare, and has not changed
+        return drifted
 
     def _prepare(self, slot: int, links: Mask) -> None:
         """Make sure that the derivatives of some links in a slot are known.

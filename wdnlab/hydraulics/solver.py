@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
 from wdnlab.hydraulics.differences import Trials
@@ -12,8 +15,9 @@ from wdnlab.hydraulics.repeats import Repeats
 from wdnlab.hydraulics.warm import WarmStarts
 from wdnlab.network.units import Array, Indices, Mask
 
-#: A snapshot in which a link's law is wrong by more metres than this is solved again.
-ROUGH = 0.005
+#: A snapshot in which a link's law is wrong by more metres than this is solved again. The second
+#: figure is for a slot that is predicted coarsely, whose other errors are far larger.
+ROUGH, COARSELY_ROUGH = 0.005, 0.05
 #: With fewer links than this, solving a step again is quicker than looking it up.
 MANY_LINKS = 100
 #: The most trials times links that are solved at once. Such a batch takes about 50 MB.
@@ -36,24 +40,42 @@ class StepSolver:
         is_large = len(self.model.start) >= MANY_LINKS
         self._repeats = Repeats(switched, outputs.layout.tanks) if is_large else None
 
-    def solve(self, frame: Frame) -> Linearised:
-        """The results of a frame's hydraulic steps.
+    def solve(self, frames: Sequence[Frame], is_coarse: Mask) -> list[Linearised]:
+        """The results of the hydraulic steps of some frames of one window, all solved at once.
 
-        A step that repeats an earlier one is moved to that one's levels, in ``frame`` itself.
+        A step that repeats an earlier one is moved to that one's levels, in its frame itself.
+        ``is_coarse`` marks the slots that are predicted coarsely.
         """
-        price, repeats = frame.window.price.take(frame.steps.pattern_step, 1), self._repeats
-        if not repeats:
-            return self._linearise(frame.given, price, frame.point)
-        places = self._move_to_repeats(frame, repeats)
-        new = (places < 0).nonzero()[0]
-        fresh = self._linearise(frame.given.take(new), price[:, new], frame.point[new])
-        result = repeats.complete(frame, places, fresh)
-        repeats.remember(frame, places, fresh)
-        return result
+        window = frames[0].window
+        given = Conditions.join([frame.given for frame in frames])
+        point = np.concatenate([frame.point for frame in frames])
+        pattern_step = np.concatenate([frame.steps.pattern_step for frame in frames])
+        price = window.price.take(pattern_step, 1)
+        tolerance = np.where(is_coarse, COARSELY_ROUGH, ROUGH)[window.pattern_slot[pattern_step]]
+        ends = itertools.accumulate((len(frame.point) for frame in frames), initial=0)
+        parts = [slice(*pair) for pair in itertools.pairwise(ends)]  # each frame's own steps
+
+        if repeats := self._repeats:
+            key = repeats.describe(window, pattern_step, given)
+            places = repeats.find(key, point)
+            for frame, part in zip(frames, parts, strict=True):
+                self._move(frame, places[part], repeats)
+            new = (places < 0).nonzero()[0]
+            fresh = self._linearise(given.take(new), price[:, new], point[new], tolerance[new])
+            result = repeats.complete(places, fresh)
+            repeats.remember(key, point, places, fresh)
+        else:
+            result = self._linearise(given, price, point, tolerance)
+        if len(frames) == 1:
+            return [result]
+        return [Linearised.from_rows([rows[part] for rows in result.rows()]) for part in parts]
 
     def differences(self, frame: Frame, value: Array, trials: Trials) -> Array:
         """(trials, outputs): what each trial's switch adds to ``value``, its step's outputs."""
-        places = self._repeats.find(frame) if self._repeats else np.full(len(value), -1)
+        places = np.full(len(value), -1)
+        if repeats := self._repeats:
+            key = repeats.describe(frame.window, frame.steps.pattern_step, frame.given)
+            places = repeats.find(key, frame.point)
         difference, missing = self._recall(trials, places)
         if not len(missing):
             return difference
@@ -77,16 +99,12 @@ class StepSolver:
         solved = self._warm.solve(given)
         return self.outputs.values(given, solved, price), solved.converged
 
-    def _move_to_repeats(self, frame: Frame, repeats: Repeats) -> Indices:
-        """Give each step that repeats an earlier one that one's levels. Returns their places."""
-        places = repeats.find(frame)
+    def _move(self, frame: Frame, places: Indices, repeats: Repeats) -> None:
+        """Give each step that repeats an earlier one that one's levels."""
         frame.point[places >= 0] = repeats.point[places[places >= 0]]
-        floors, depths = (
-            self.model.elevation[self.model.tanks],
-            self.outputs.storage.depth(frame.point)[0],
-        )
+        floors = self.model.elevation[self.model.tanks]
+        depths = self.outputs.storage.depth(frame.point)[0]
         frame.given.fixed_head[: len(floors)] = (floors + depths).T
-        return places
 
     def _recall(self, trials: Trials, places: Indices) -> tuple[Array, Indices]:
         """The (trials, outputs) differences as far as they are remembered, and the trials left."""
@@ -108,11 +126,13 @@ class StepSolver:
                 if place >= 0:
                     self._repeats.differences[place][trials.names[trial]] = difference[trial].copy()
 
-    def _linearise(self, given: Conditions, price: Array, point: Array) -> Linearised:
-        """Solve snapshots, and take their tangents. Any that prove to be rough are solved again."""
+    def _linearise(
+        self, given: Conditions, price: Array, point: Array, tolerance: Array
+    ) -> Linearised:
+        """Solve snapshots, and take their tangents. Any outside its tolerance is solved again."""
         around = self._warm.solve(given)
         result = self._tangent_model(given, around, price, point)
-        rough = ((result.law_error > ROUGH) & around.converged).nonzero()[0]
+        rough = ((result.law_error > tolerance) & around.converged).nonzero()[0]
         if len(rough):
             start = result.solution.take(rough)
             better = self.model.solve(given.take(rough), start, 0, ROUGH, resumed=True)

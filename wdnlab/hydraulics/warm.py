@@ -21,7 +21,7 @@ CAPACITY = 12_000_000
 SNAPSHOTS_PER_LINK = 200
 #: ``tolerance`` and ``metres`` of ``Model.solve``. They can be loose, because linearising about the
 #: answer takes one more Newton step.
-TOLERANCE, METRES = 5e-3, 0.1
+TOLERANCE, METRES = 5e-3, 0.15
 #: The distance between two snapshots is 1 if they differ by one link being switched. These are the
 #: distances for a unit of a setting, for the day's mean demand, and for a metre of a known head.
 SETTING, DEMAND, HEAD = 3.0, 0.7, 0.1

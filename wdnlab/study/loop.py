@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 import threading
 import time
 import traceback
@@ -21,7 +22,7 @@ from wdnlab.errors import InputError, SolveError, Stopped
 from wdnlab.network.edits import scenario_text
 from wdnlab.network.orders import Order, State
 from wdnlab.network.scenario import Scenario
-from wdnlab.network.units import HOUR
+from wdnlab.network.units import DAY, HOUR
 from wdnlab.study.limits import Limits, find_limits
 from wdnlab.study.operating import check_refill
 from wdnlab.study.reference import Reference, reference
@@ -146,7 +147,11 @@ def _pose(scenario: Scenario, runs: Reference) -> tuple[Problem, Limits]:
     known = scenario.replace(bursts=(), seed=0)
     network = read_network(scenario_text(known, real=False))
     limits = find_limits(known, network, runs)
-    return Problem(known, network, limits.safety, limits.min_pressure, runs.rules), limits
+    lasts = DAY if "first day" in limits.origins.values() else math.inf
+    problem = Problem(
+        known, network, limits.safety, limits.min_pressure, runs.rules, supply_lasts=lasts
+    )
+    return problem, limits
 
 
 class _Fault(Exception):

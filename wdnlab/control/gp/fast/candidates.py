@@ -2,13 +2,13 @@
 
 Each window has three candidates: the winner of the binary search, the last window's plan moved on
 by a slot, and whatever the file's rules would do from here. The plan that runs is never clearly
-worse than any of them.
+worse than any of them. ``pause.py`` says when some of this work is left out.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,39 +22,17 @@ from wdnlab.control.gp.fast.iterate import (
     promise_of,
     result_of,
 )
+from wdnlab.control.gp.fast.pause import LONGEST_PAUSE, Pause, age
 from wdnlab.control.gp.fast.probes import ReducedSearch
 from wdnlab.control.gp.fast.refinement import EVALUATIONS, Refinement
 from wdnlab.control.gp.fast.rehearsal import Rehearsal
 from wdnlab.control.gp.record import Ending, Probe, Stage
-from wdnlab.control.pumps import count_starts, snap
 from wdnlab.epanet.lookahead import Ahead
 from wdnlab.hydraulics.storage import Trajectory
 
 #: The search's winner is refined unless another candidate is better by this share of the rules'
 #: bill for the window, which is about what a refinement can gain.
 HEAD_START = 0.05
-
-#: The longest pause between two explorations, in windows. A slot enters a window far from the
-#: present, so it is still explored several times before it is run.
-LONGEST_PAUSE = 4
-
-
-@dataclass
-class Pause:
-    """Exploring often gains nothing on a plan that is already good. It is then tried less often."""
-
-    length: int = 0  #: the windows left out after the last exploration
-    left: int = 0  #: those still to come
-    hold: bool = True  #: every other exploration tries to keep the ruled links from switching
-
-    def after_exploring(self, *, gained: bool) -> None:
-        """Begin the pause that follows an exploration."""
-        self.length = self.left = 0 if gained else min(2 * self.length + 1, LONGEST_PAUSE)
-        self.hold = not self.hold
-
-    def end_to_hold(self) -> None:
-        """A rule has just come into the plan. It is far easier to keep it out now than later."""
-        self.left, self.hold = 0, True
 
 
 class Choice(NamedTuple):
@@ -63,8 +41,8 @@ class Choice(NamedTuple):
     plan: Probe  #: the plan to run
     converged: bool  #: whether the refinement converged
     #: The plan for the next window to go on from. That window will have the rules' schedule in any
-    #: case, so when the rules win, the refined plan is kept instead.
-    to_keep: Probe
+    #: case, so when the rules win, the refined plan is kept instead, unless it is broken.
+    to_keep: ReducedIterate
 
 
 class Candidates:
@@ -92,14 +70,41 @@ class Candidates:
             previous: The last window's plan, if there is one.
             rules: What the rules would do, if EPANET could follow them.
         """
+        window, pause = self.window, self.pause
+        # EPANET has already priced the rules. Only if they might win is the model asked too.
+        rules_at_best = window.judge.at_best(rules, window.problem) if rules else math.inf
+        beats_the_rules = merit_of(winner) < rules_at_best + self.margin
+        if previous and beats_the_rules and pause.confirms(window, winner, previous):
+            pause.left = max(pause.left - 1, 0)
+            return Choice(self._rehearsed(winner, rules), converged=True, to_keep=previous)
+        if previous and age(previous, window) > LONGEST_PAUSE:
+            previous = None  # too much of it would be a guess
+
+        best, refined = self._compete(winner, previous, rules, rules_at_best)
+        pause.search_is_near = merit_of(winner) < merit_of(best) + HEAD_START * window.hours
+        plan = self._rehearsed(best, rules)
+        is_sound = not window.is_broken(result_of(refined))
+        to_keep = refined if best.stage == "rules" and is_sound else plan
+        return Choice(plan, refined.ending == "converged", result_of(to_keep))
+
+    def _compete(
+        self,
+        winner: Probe,
+        previous: ReducedIterate | None,
+        rules: Ahead | None,
+        rules_at_best: float,
+    ) -> tuple[Probe, Probe]:
+        """Evaluate and refine the candidates. Returns the best plan, and the best refined one."""
         window, candidates = self.window, [winner]
         if previous:
             candidates.append(self._evaluate("previous", window.warm_start(previous)))
             if result_of(candidates[1]).trips and not previous.trips:
                 self.pause.end_to_hold()
-        # EPANET has already priced the rules. Only if they might win is the model asked too.
-        rules_at_best = self._least_objective(rules) if rules else math.inf
-        if rules and rules_at_best < min(map(promise_of, candidates)) - self.margin:
+        # Moved on by a slot, a coarsely predicted plan often looks worse than it is. It took many
+        # windows to find, so it is refined before the rules may replace it.
+        rules_wait = previous and window.judge.is_coarse
+        might_win = rules_at_best < min(map(promise_of, candidates)) - self.margin
+        if rules and might_win and not rules_wait:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
             rules = None
 
@@ -108,20 +113,17 @@ class Candidates:
             refined = min(self._refinement(refined).run(), refined, key=merit_of)
         if rules and rules_at_best < min(map(merit_of, [refined, *candidates])) - self.margin:
             candidates.append(self._evaluate("rules", self._as_the_rules(rules)))
+        unrefined = min(candidates, key=merit_of)
         if window.weights.peak:
             planned = self.caps.peak(candidates[1]) if previous else 0.0
-            best_unrefined, paused = min(candidates, key=merit_of), bool(self.pause.left)
-            refined = self.caps.better_peak(refined, best_unrefined, planned, paused=paused)
-        unrefined = min(candidates, key=merit_of)
-        best = unrefined if merit_of(unrefined) < merit_of(refined) - self.margin else refined
-        plan = self._rehearsed(best)
-        to_keep = refined if best.stage == "rules" else plan
-        return Choice(plan, refined.ending == "converged", to_keep)
+            refined = self.caps.better_peak(refined, unrefined, planned, paused=self.pause.left > 0)
+        is_clearly_better = merit_of(unrefined) < merit_of(refined) - self.margin
+        return unrefined if is_clearly_better else refined, refined
 
-    def _rehearsed(self, chosen: Probe) -> Probe:
+    def _rehearsed(self, chosen: Probe, rules: Ahead | None) -> Probe:
         """The chosen plan, with any change that a rehearsal of its first slot calls for."""
         plan = result_of(chosen)
-        schedule = self.rehearsal.better_schedule(self.window, plan)
+        schedule = self.rehearsal.better_schedule(self.window, plan, rules)
         if schedule is None:
             return chosen
         start = self.window.warm_start(plan)
@@ -135,12 +137,11 @@ class Candidates:
         start = winner if winner_first else rival
         refinement = self._refinement(start)
         refined = refinement.run(hold=self.pause.hold)
-        gained = merit_of(refined) < promise_of(start) - self.margin
-        if self.window.judge.is_coarse:  # exploring is slow there, so its own steps must have paid
-            gained &= refinement.explored
-        self.pause.after_exploring(gained=gained)
+        self.pause.after_exploring(gained=merit_of(refined) < promise_of(start) - self.margin)
         went_elsewhere = rival is not start or refinement.explored
-        if went_elsewhere and promise_of(rival) < merit_of(refined) - self.margin:
+        # A promise leaves out all of the penalty, but no plan escapes the part that is unavoidable.
+        unavoidable = result_of(refined).penalty - self.window.mendable(result_of(refined))
+        if went_elsewhere and promise_of(rival) + unavoidable < merit_of(refined) - self.margin:
             again = self._refinement(rival).run(explore=rival is not start)
             return min(refined, again, key=merit_of)
         return refined
@@ -152,23 +153,12 @@ class Candidates:
         if winner.ending == "converged" and merit_of(winner) < promise_of(rival) + self.margin:
             return winner
         refined = self._refinement(rival).run(explore=False)
-        if self.search.is_broken(refined):
+        if self.window.is_broken(result_of(refined)):
             refined = min(refined, self._refinement(refined).run(), key=merit_of)
         return refined
 
     def _refinement(self, start: Probe) -> Refinement:
         return Refinement(self.search, start, self.iterations, self.caps.cap_for(start))
-
-    def _least_objective(self, rules: Ahead) -> float:
-        """The rules' bill and starts, less the water gained. The other terms can only add."""
-        weights, driven = self.window.weights, self.window.problem.driven
-        running = self.window.limits.running
-        starts = count_starts(snap(rules.run_fraction[:, driven]), rules.late[:, driven], running)
-        price = self.window.problem.network.prices(self.window.window.edges)
-        first, last = weights.storage.level(rules.levels[[0, -1]])
-        water_gained = weights.stored(last) - weights.stored(first)
-        bill = (price * rules.energy).sum()
-        return float(weights.cost * (bill - water_gained) + weights.start @ starts)
 
     def _as_the_rules(self, rules: Ahead) -> WarmStart:
         """The rules' schedule for the driven pumps, with each throttled valve wide open."""

@@ -46,9 +46,9 @@ class Caps:
             planned: The peak of the last window's plan, in kW.
             paused: Whether exploring has paused in this window.
         """
-        best = (
-            self._raise_the_cap(refined, MOST_CAPS) if self.search.is_broken(refined) else refined
-        )
+        best = refined
+        if self.window.is_broken(result_of(best)):
+            best = self._raise_the_cap(best, MOST_CAPS)
         explores = not planned or not paused
         if explores and self.window.weights.peak * self.peak(best) < SMALL_CHARGE:
             best = min(best, Refinement(self.search, best, self.iterations).run(), key=merit_of)
@@ -68,7 +68,7 @@ class Caps:
             best = min(
                 best, Refinement(self.search, best, self.iterations, cap).run(), key=merit_of
             )
-            if not self.search.is_broken(best):
+            if not self.window.is_broken(result_of(best)):
                 break
         return best
 

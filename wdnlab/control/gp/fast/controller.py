@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from wdnlab.control import baseline
-from wdnlab.control.gp.fast.candidates import Candidates, Choice, Pause
+from wdnlab.control.gp.fast.candidates import Candidates, Choice
 from wdnlab.control.gp.fast.iterate import ReducedIterate, result_of
+from wdnlab.control.gp.fast.pause import Pause
 from wdnlab.control.gp.fast.probes import ReducedSearch
 from wdnlab.control.gp.fast.rehearsal import Rehearsal
 from wdnlab.control.gp.fast.window import ReducedWindow
@@ -99,17 +100,14 @@ class GPPlanner:
         self.last_probes, self.last_plan = [], None  # if this step fails, the next starts afresh
 
         winner = search.run(right=len(forecast.edges))
-        choice = Choice(winner, winner.ending == "converged", to_keep=winner)
+        choice = Choice(winner, winner.ending == "converged", to_keep=result_of(winner))
         if self.settings.refine:
             candidates = Candidates(search, self.settings.iterations, self.pause, self.rehearsal)
             choice = candidates.choose(winner, previous, self._rules(state, forecast))
 
         if not result_of(choice.plan).linear.around.converged[0]:
             raise SolveError("The hydraulic model did not converge for this step.")
-        self.last_probes = search.probes
-        # During a pause, the next search starts from this winner anyway.
-        if choice.to_keep is not winner or not self.pause.left:
-            self.last_plan = result_of(choice.to_keep)
+        self.last_probes, self.last_plan = search.probes, choice.to_keep
         return search.record.plan(choice.plan, converged=choice.converged)
 
     def _rules(self, state: State, forecast: Forecast) -> Ahead | None:
@@ -124,7 +122,9 @@ class GPPlanner:
         problem, settings, predictor = self.problem, self.settings, self.predictor
         if self.weights is None:
             error = problem.scenario.demand_error if settings.robust else 0.0
-            self.weights = weigh(settings, problem, predictor, state, settings.start_weight, error)
+            self.weights = weigh(
+                settings, problem, predictor, state, settings.start_weight, error, self.resting
+            )
         window = Window(problem.network, state, forecast.edges)
         weights, model_error = self.weights, self.rehearsal.model_error
         if model_error.any():

@@ -12,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wdnlab.control.gp.fast.program import BAND_PRICE
-from wdnlab.control.objective import Objective
+from wdnlab.control.objective import FAR_AWAY, Objective
+from wdnlab.control.protocol import Problem
+from wdnlab.control.pumps import count_starts, running_now, snap
+from wdnlab.epanet.lookahead import Ahead
 from wdnlab.hydraulics.linear import Linear
 from wdnlab.hydraulics.predictor import Predictor
 from wdnlab.hydraulics.window import Window
@@ -22,8 +25,6 @@ MENDING = 0.01
 #: The metres of a small miss in the first slot, which is within its clearance; how many more in
 #: each slot after it, which later windows can still correct; and the most.
 TOLERANCE, MORE_TOLERANCE, MOST_TOLERANCE = 0.008, 0.01, 0.05
-#: A slot is far away if at least this many windows will plan it again.
-FAR_AWAY = 6
 #: The last window's plan knows nothing of this window's last slot. If that is far away, its broken
 #: limits are charged only for mending, and at most this share of the rules' bill for a slot.
 LAST_SLOT = 0.2
@@ -94,3 +95,21 @@ class Judge:
             outside = np.maximum(low - linear.levels[1:], linear.levels[1:] - high).clip(0)
             waste += BAND_PRICE * outside.sum()
         return Score(float(promise), float(self._rest @ lacking_much), float(waste), trips)
+
+    def at_best(self, rules: Ahead, problem: Problem) -> float:
+        """The rules' objective as far as EPANET's run shows it: their bill, starts and low tanks.
+
+        The other terms can only add to that. Far away the model may differ from EPANET, and plans
+        are ranked by the model, so low tanks are left out there.
+        """
+        weights, edges, driven = self.weights, self.window.edges, problem.driven
+        levels = weights.storage.level(rules.levels)
+        bill = (problem.network.prices(edges) * rules.energy).sum()
+        water_gained = weights.stored(levels[-1]) - weights.stored(levels[0])
+        running = running_now(self.window.state, problem.pumps)
+        starts = count_starts(snap(rules.run_fraction[:, driven]), rules.late[:, driven], running)
+        objective = weights.cost * (bill - water_gained) + weights.start @ starts
+        for target in weights.safety_targets(edges):
+            _, lacking_much = target.penalties(levels, np.arange(len(edges) - 1), self._tolerances)
+            objective += (self._rest * lacking_much)[:FAR_AWAY].sum()
+        return float(objective)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from wdnlab.control.baseline import setting_range
-from wdnlab.control.gp.fast.iterate import ReducedIterate, levels_with, result_of
+from wdnlab.control.gp.fast.iterate import ReducedIterate, WarmStart, levels_with
 from wdnlab.control.gp.fast.trust_region import Reach
 from wdnlab.control.gp.fast.window import ReducedWindow
 from wdnlab.control.gp.record import Iterate, Probe, Recorder
-from wdnlab.control.gp.search import Search, Stopping
+from wdnlab.control.gp.search import Search, Stopping, pumps_on
 from wdnlab.network.units import Array, Mask
 
 #: With nothing to optimise, a probe's levels settle in five evaluations or fewer. If they have not
@@ -28,9 +28,7 @@ DOUBT_OF_AN_EVALUATION = 1.0
 WARM = 2.0
 #: One that the last window solved too has had many GPs already, and the next window will carry on
 #: with it. Its weights grow by this factor with each GP, so that it usually needs only one or two.
-REPEATED = 3.0
-#: A plan whose penalty is this share of the rules' bill for the window needs new runs.
-STILL_BROKEN = 0.025
+REPEATED = 5.0
 
 
 class OnceSolved(Stopping):
@@ -60,10 +58,32 @@ class ReducedSearch(Search):
             self.doubt = DOUBT_OF_AN_EVALUATION
         self._probing: tuple[Iterate, Mask] | None = None  # the last iterate, and its pumps
         self._factor = self._growth = 1.0  # on the open probe's proximal weights
+        #: A probe's warm start and its pumps → its first evaluation, which has been begun already.
+        self._foreseen: dict[tuple[Iterate | None, bytes], Callable[[], ReducedIterate]] = {}
 
-    def is_broken(self, probe: Probe) -> bool:
-        """Whether a plan breaks its limits by too much for polishing to mend."""
-        return self.window.mendable(result_of(probe)) > STILL_BROKEN * self.window.hours
+    def probe(self, m: int, bracket: list[int]) -> Probe:
+        """``Search.probe``. The hydraulics of the likely probes are solved together, beforehand."""
+        last_all_on = self.warm_starts.get(0)
+        if last_all_on and not self.window.judge.is_coarse:
+            # Only the first probe shows which slots are safe, but usually all of them are.
+            must_wait = last_all_on.violations.unsafe().any()
+            if len(self.probes) == (1 if must_wait else 0):
+                self._foresee()
+        return super().probe(m, bracket)
+
+    def _foresee(self) -> None:
+        """Begin to evaluate each m that the last search tried, and this one has not tried yet."""
+        tried, starts = [probe.m for probe in self.probes], {}
+        for m, last in self.warm_starts.items():
+            if m is not None and m not in tried and last:
+                on = pumps_on(m, self.record.price, self.safe_slots(last), self.problem.fills)
+                starts[last, on.tobytes()] = self._start(last, on)
+        evaluations = self.window.evaluate_together(list(starts.values())) if starts else []
+        self._foreseen = dict(zip(starts, evaluations, strict=True))
+
+    def _start(self, last: Iterate | None, on: Mask) -> WarmStart:
+        """An earlier iterate, with these (slots, pumps) on for whole slots."""
+        return replace(self.window.warm_start(last), run_fraction=on.astype(float), late=None)
 
     def least_step(self, iterate: ReducedIterate) -> float:
         """A step within the tolerance is not taken, unless the iterate has something to mend."""
@@ -83,8 +103,8 @@ class ReducedSearch(Search):
             iterate = last if len(self.adjustable) else window.evaluate_again(last)
             self._factor *= self._growth
         else:
-            start = replace(window.warm_start(last), run_fraction=on.astype(float), late=None)
-            iterate = window.evaluate(start)
+            foreseen = self._foreseen.pop((last, on.tobytes()), None)
+            iterate = foreseen() if foreseen else window.evaluate(self._start(last, on))
             repeated = isinstance(last, ReducedIterate) and last.linear.window is not window.window
             self._factor, self._growth = WARM, REPEATED if repeated else 1.0
         if len(self.adjustable) and (goes_on or not self._is_hopeless(iterate)):

@@ -88,7 +88,8 @@ def solve(linear: Linear, weights: Objective, region: TrustRegion) -> Array:
     # Pressure, (16a). Switching a pump may also bring on a lack, or end one.
     _charge_for_lacking(program, linear, weights, levels, controls)
     if linear.by_run_fraction[:, layout.deficit].any():
-        program.add_cost(weights.hard * (linear.slot_by_control(layout.deficit) @ control_change))
+        more_lack = linear.slot_by_control(layout.deficit) @ control_change
+        program.add_cost(weights.pressure_weight(linear.window)[:, None] * more_lack)
 
     # The model holds only while the file's rules switch their links when it expects them to.
     if np.isfinite(region.rule_levels).any():
@@ -126,7 +127,8 @@ def _charge_for_lacking(
     settings = controls[:, len(weights.start) :]
     spare = margins + by_level @ levels + by_setting @ settings
     program.require((spare + lacking[:, None])[watched] >= 0)
-    program.add_cost(weights.hard * linear.hours * lacking)
+    weight = weights.pressure_weight(linear.window)[linear.steps.slot]
+    program.add_cost(weight * linear.hours * lacking)
 
 
 def _charge_for_switching(

@@ -39,7 +39,7 @@ WORTH_EXPLORING = 0.005
 FAR_OUT = 0.3
 #: A step that promises this much worse than the best so far has gone astray.
 ASTRAY = 2.0
-#: Polishing ends when a step changes the objective by less than this, if the model is exact.
+#: Polishing ends when a step changes the objective by less than this.
 NO_GAIN = 0.0005
 
 #: Exploring may take this share of the refinement's GPs, which leaves enough for polishing.
@@ -74,8 +74,10 @@ class Refinement:
     ) -> None:
         self.search, self.window, self.start = search, search.window, start
         self.iterations, self.cap = iterations, cap
+        # Where all speeds can vary, each further step gains less, and a coarse model cannot tell.
         judge = self.window.judge
-        self._negligible = judge.margin if judge.is_coarse else NO_GAIN * self.window.hours
+        ends_sooner = judge.is_coarse or self.window.problem.variable.all()
+        self._negligible = judge.margin if ends_sooner else NO_GAIN * self.window.hours
         self._solved = 0
         # The iterates in the record. Their models are large, so they are not kept alive here.
         self._noted: list[weakref.ref[ReducedIterate]] = []

@@ -21,12 +21,15 @@ from wdnlab.control.gp.fast.iterate import ReducedIterate
 from wdnlab.control.gp.fast.window import ReducedWindow
 from wdnlab.control.objective import MEMORY
 from wdnlab.control.protocol import Problem
+from wdnlab.control.pumps import snap
 from wdnlab.control.violations import PRESSURE_SLACK
 from wdnlab.control.weights import HARD
-from wdnlab.epanet.sandbox import Sandbox, Trial
+from wdnlab.epanet.lookahead import Ahead
+from wdnlab.epanet.sandbox import STALLED, Sandbox, Trial
 from wdnlab.hydraulics.stiff import may_swing
 from wdnlab.hydraulics.storage import Trajectory
 from wdnlab.hydraulics.window import Schedule, Window
+from wdnlab.network.orders import State
 from wdnlab.network.units import Array, Mask
 
 #: The model's error is measured over this many slots. In the second it is too late to correct it.
@@ -80,8 +83,16 @@ class Rehearsal:
         taken = [pump.id for pump in problem.pumps]
         return Sandbox(problem.scenario, problem.min_pressure, real=False, taken=taken)
 
-    def better_schedule(self, window: ReducedWindow, plan: ReducedIterate) -> Schedule | None:
-        """The plan's schedule with a first slot that does less harm; None if it needs no change."""
+    def better_schedule(
+        self, window: ReducedWindow, plan: ReducedIterate, rules: Ahead | None
+    ) -> Schedule | None:
+        """The plan's schedule with a first slot that does less harm; None if it needs no change.
+
+        Args:
+            window: The plan's window.
+            plan: The plan that was chosen.
+            rules: What the rules would do from here. Their first slot is tried too.
+        """
         self.model_error = MEMORY * self.model_error
         if not _is_in_doubt(window, plan):
             return None
@@ -91,7 +102,7 @@ class Rehearsal:
         best, outcome = plan.schedule, self._outcome(window, plan, trial)
         tried = {_first_slot(best)}
         while len(tried) < MOST_REHEARSALS:
-            alternatives = self._alternatives(window, best, outcome)
+            alternatives = self._alternatives(window, best, outcome, rules)
             schedule = next((x for x in alternatives if _first_slot(x) not in tried), None)
             if schedule is None:
                 break
@@ -111,7 +122,22 @@ class Rehearsal:
         slot = edges.searchsorted(times, side="right") - 1
         is_open = np.where(times[:, None] < switches[slot], *switching.open[:, slot])
         orders, start = is_open * schedule.setting[slot], self._sandbox.start(window.state)
-        return self._sandbox.run(times.tolist(), orders, start=start, end=end)
+        before = self._lead_in(window.state, orders[0])
+        return self._sandbox.run(times.tolist(), orders, start=start, end=end, before=before)
+
+    def _lead_in(self, state: State, orders: Array) -> Array | None:
+        """Two rows like ``orders``: the pumps that have been moving water, then all that are on.
+
+        EPANET iterates from its last flows. A constant-power pump that has none may then never
+        get going, and a rehearsal shows that only if it begins from the same flows.
+        """
+        if not state.flows:  # the run has not begun
+            return None
+        rows = np.array([orders, orders])
+        for i, pump in enumerate(self.problem.pumps):
+            speed = state.speeds[pump.id]
+            rows[:, i] = speed * (state.flows[pump.id] >= STALLED), speed
+        return rows
 
     def _measure_error(self, window: Window, plan: ReducedIterate, trial: Trial) -> None:
         """Compare the predicted levels with EPANET's, at the slots' edges that it reached."""
@@ -139,11 +165,11 @@ class Rehearsal:
         )
 
     def _alternatives(
-        self, window: ReducedWindow, schedule: Schedule, outcome: Outcome
+        self, window: ReducedWindow, schedule: Schedule, outcome: Outcome, rules: Ahead | None
     ) -> Iterator[Schedule]:
         """Other first slots that might help, each within the operator's limits."""
 
-        def with_run(pumps: Mask | int, share: float, *, is_late: bool) -> Schedule:
+        def with_run(pumps: Mask | int, share: Array | float, *, is_late: Mask | bool) -> Schedule:
             run_fraction, late = schedule.run_fraction.copy(), schedule.late.copy()
             run_fraction[0, pumps], late[0, pumps] = share, is_late
             run_fraction, late = window.limits.enforce(run_fraction, late, needed=False)
@@ -153,9 +179,6 @@ class Rehearsal:
         lacks_much = outcome.lack > SERIOUS_LACK
         for tank in np.flatnonzero((outcome.too_low > 0) | (outcome.dry & lacks_much)):
             yield with_run(self.problem.fills[:, tank], 1.0, is_late=False)
-        if lacks_much or (outcome.too_low > SMALL_ERROR).any():
-            for pump in range(window.pumps):  # any other pump may help through the network
-                yield with_run(pump, 1.0, is_late=False)
         for pump in np.flatnonzero(outcome.blocked > HARMLESS).tolist():
             useful = schedule.run_fraction[0, pump] - outcome.blocked[pump] / window.window.hours
             yield with_run(pump, useful, is_late=False)
@@ -164,6 +187,17 @@ class Rehearsal:
             with_a_rest = min(useful, max(1 - window.limits.least_rest, 0))
             yield with_run(pump, with_a_rest, is_late=False)
             yield with_run(pump, 0.0, is_late=False)
+        falls_short = lacks_much or (outcome.too_low > SMALL_ERROR).any()
+        if falls_short or (outcome.blocked > HARMLESS).any():
+            for pump in range(window.pumps):  # any other pump may help through the network
+                yield with_run(pump, 1.0, is_late=False)
+        if falls_short and rules:
+            all_pumps, driven = np.ones(window.pumps, dtype=bool), self.problem.driven
+            as_the_rules = snap(rules.run_fraction[0, driven])
+            yield with_run(all_pumps, as_the_rules, is_late=rules.late[0, driven])
+        if falls_short:
+            for pump in range(window.pumps):  # a booster may be drawing the water away
+                yield with_run(pump, 0.0, is_late=False)
 
 
 def _is_in_doubt(window: ReducedWindow, plan: ReducedIterate) -> bool:

@@ -110,7 +110,7 @@ def trust_region(
     """
     run_fraction, (may_rise, may_fall) = linear.schedule.run_fraction, movable
     low, high = -run_fraction * may_fall, (1 - run_fraction) * may_rise
-    weight = RUN_FRACTION_WEIGHT * weights.size + np.zeros(low.shape)
+    weight = np.full(low.shape, RUN_FRACTION_WEIGHT * weights.size)
     if len(predictor.adjustable):
         settings = _settings(problem, predictor, weights, linear)
         low, high, weight = np.concatenate([(low, high, weight), settings], axis=2)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +32,8 @@ ROOM_TO_WAIT = 0.05
 LOWER_PART = 0.5
 #: The solver may leave a run fraction this far from its bound. That moves no level.
 ROUNDING = 1e-4
+#: A plan whose penalty is this share of the rules' bill for the window needs new runs.
+STILL_BROKEN = 0.025
 
 
 class ReducedWindow:
@@ -122,7 +126,10 @@ class ReducedWindow:
         start = WarmStart(run_fraction, setting, levels_after(linear, change), late, linear.ruled)
 
         needed = self._needed(start.levels)
-        runnable = self._runnable(start, needed)
+        runs_stay = reach.runs == "none"  # they keep the operator's limits already
+        runnable = (
+            replace(schedule, setting=setting) if runs_stay else self._runnable(start, needed)
+        )
         push = runnable.run_fraction - asked
         if np.abs(push).max(initial=0) > ROUNDING:
             change[:, : self.pumps] += push
@@ -133,6 +140,20 @@ class ReducedWindow:
         """Put a schedule into the true equations, at the levels expected. No program is solved."""
         needed = self._needed(start.levels)
         return self._evaluate(self._runnable(start, needed), start, needed)
+
+    def evaluate_together(self, starts: Sequence[WarmStart]) -> list[Callable[[], ReducedIterate]]:
+        """Solve the hydraulics of several schedules at once. A call finishes one ``evaluate``."""
+        predictor, needs, frames = self.predictor, [], []
+        for start in starts:
+            needs.append(self._needed(start.levels))
+            schedule = self._runnable(start, needs[-1])
+            frames.append(predictor.frame(self.window, schedule, start.levels, start.ruled))
+
+        def finish(linear: Linear, start: WarmStart, needed: Mask) -> ReducedIterate:
+            return self._iterate(predictor.followed(linear), start, needed)
+
+        evaluations = zip(predictor.about(frames), starts, needs, strict=True)
+        return [functools.partial(finish, *each) for each in evaluations]
 
     def evaluate_again(self, last: ReducedIterate) -> ReducedIterate:
         """Evaluate an iterate's schedule at its own levels, which brings them nearer the truth."""
@@ -151,9 +172,12 @@ class ReducedWindow:
         """An iterate's penalty, less the shortage that no plan has yet been able to avoid."""
         return iterate.penalty - min(self._least_shortage, iterate.shortage)
 
+    def is_broken(self, iterate: ReducedIterate) -> bool:
+        """Whether a plan breaks its limits by too much for polishing to mend."""
+        return self.mendable(iterate) > STILL_BROKEN * self.hours
+
     def _evaluate(self, schedule: Schedule, start: WarmStart, needed: Mask) -> ReducedIterate:
-        predictor, edges = self.predictor, self.window.edges
-        linear = predictor.linearise(
+        linear = self.predictor.linearise(
             self.window,
             schedule,
             start.levels,
@@ -161,10 +185,16 @@ class ReducedWindow:
             run_fractions=False,
             follow=start.follow,
         )
+        return self._iterate(linear, start, needed)
+
+    def _iterate(self, linear: Linear, start: WarmStart, needed: Mask) -> ReducedIterate:
+        """Judge the schedule about which a model is linearised."""
+        predictor, edges, schedule = self.predictor, self.window.edges, linear.schedule
         # The last level is only a result: no snapshot is solved at it.
         level_error = linear.levels[linear.steps.first[1:-1]] - start.levels.at(edges[1:-1])
         level_error = np.abs(level_error) - self.judge.coarse_error[1:, None]
-        residual = float(max(level_error.max(initial=0), linear.law_error.max()))
+        law_error = linear.law_error - self.judge.coarse_error[linear.steps.slot]
+        residual = float(max(level_error.max(initial=0), law_error.max()))
         score = self.judge.score(linear)
         if residual <= TRUSTED:
             self._least_shortage = min(self._least_shortage, score.shortage)
@@ -217,7 +247,7 @@ class ReducedWindow:
         if runs == "ends":
             ends = run_ends(run_fraction, schedule.late, limits.running)
             may_start = needed.copy()  # a low tank may still need a new run
-            if self.judge.is_coarse:  # exploring is then rare, so the run may come a slot sooner
+            if self.judge.is_coarse:  # levels are then rough, so the run may come a slot sooner
                 may_start[:-1] |= needed[1:]
             rise, fall = rise & (ends | may_start), fall & ends
         if limits.starts:  # identical pumps are not taken in turn, so that they can share starts

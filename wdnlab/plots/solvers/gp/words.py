@@ -389,7 +389,9 @@ def _outcome(story: Story, chosen: int) -> str:
         parts = [_gain(GAINS.get(stage, stage), gain) for stage, gain in gains.items()]
         listed = f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
         words.append(f"From {amount(story.objective(0))} with no slot off, {listed}.")
-    if story.is_fixed:
+    if story.run.settings.get("refine") and not _is_refined(story):
+        words.append("The winner is not refined, since recent windows show that this gains little.")
+    elif story.is_fixed:
         instead = "the refinement does" if _is_refined(story) else "only m is chosen"
         words.append(f"With fixed speeds a probe optimises nothing; {instead}.")
     return " ".join([*words, _work(story), "Only the first slot is applied."])

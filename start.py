@@ -41,7 +41,9 @@ def main(arguments: list[str]) -> int:
     if arguments[:1] == ["test"]:
         prepare("[test]")
         workers = str(min(os.cpu_count() or 1, 4))
-        command = ["pytest", "-n", workers, "--dist", "loadfile", *arguments[1:]]
+        # Files are taken in their own order, so the long browser tests are not left until last.
+        sharing = ["-n", workers, "--dist", "loadfile", "--no-loadscope-reorder"]
+        command = ["pytest", *sharing, *arguments[1:]]
         os.chdir(ROOT)
     elif arguments[:1] == ["site"]:
         prepare("[site]")

@@ -80,7 +80,7 @@ def limits() -> None:
     """What each of the operator's limits costs. The saving is on the bill, as the scorecard's."""
     heading("richmond, 48 h", "Saving", "Starts", "Shortest run, min", "Peak, kW", "Limits broken")
     for name, changes in {
-        "No least run or rest": {"min_run_minutes": 0, "min_rest_minutes": 0},
+        "No minimum run or rest": {"min_run_minutes": 0, "min_rest_minutes": 0},
         "10 minutes (the default)": {},
         "30 minutes": {"min_run_minutes": 30, "min_rest_minutes": 30},
         "Whole steps": {"whole_steps": True},

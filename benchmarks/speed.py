@@ -117,9 +117,10 @@ def _per_iterate(name: str, horizon: int) -> tuple[int, int, float, float]:
     problem = dataclasses.replace(pose(scenario), report=report)
     planner = wdnlab.GPMPC(horizon=horizon).start(problem)
     with Plant(scenario, steered=True) as plant:
-        for _ in range(2):  # the first window is a cold start, and is not counted
-            for entries in times.values():
-                entries.clear()
+        while not (plant.finished or (plant.now > scenario.step and times["refine"])):
+            if plant.now == scenario.step:  # the first window is a cold start, and is not counted
+                for entries in times.values():
+                    entries.clear()
             state, clock[0] = plant.state(), time.process_time()
             edges = state.time + np.arange(horizon + 1.0) * scenario.step
             plant.step(planner.plan(state, wdnlab.Forecast(problem, edges)).pumps, {})

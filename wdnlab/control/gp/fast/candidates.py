@@ -140,7 +140,7 @@ class Candidates:
         self.pause.after_exploring(gained=merit_of(refined) < promise_of(start) - self.margin)
         went_elsewhere = rival is not start or refinement.explored
         # A promise leaves out all of the penalty, but no plan escapes the part that is unavoidable.
-        unavoidable = result_of(refined).penalty - self.window.mendable(result_of(refined))
+        unavoidable = self.window.unavoidable(result_of(refined))
         if went_elsewhere and promise_of(rival) + unavoidable < merit_of(refined) - self.margin:
             again = self._refinement(rival).run(explore=rival is not start)
             return min(refined, again, key=merit_of)

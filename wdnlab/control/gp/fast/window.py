@@ -126,10 +126,10 @@ class ReducedWindow:
         start = WarmStart(run_fraction, setting, levels_after(linear, change), late, linear.ruled)
 
         needed = self._needed(start.levels)
-        runs_stay = reach.runs == "none"  # they keep the operator's limits already
-        runnable = (
-            replace(schedule, setting=setting) if runs_stay else self._runnable(start, needed)
-        )
+        if reach.runs == "none":  # the runs keep the operator's limits already
+            runnable = replace(schedule, setting=setting)
+        else:
+            runnable = self._runnable(start, needed)
         push = runnable.run_fraction - asked
         if np.abs(push).max(initial=0) > ROUNDING:
             change[:, : self.pumps] += push
@@ -168,9 +168,13 @@ class ReducedWindow:
         held = self.evaluate(replace(self.warm_start(last), ruled=ruled, follow=False))
         return self.evaluate(replace(self.warm_start(held), follow=False))
 
+    def unavoidable(self, iterate: ReducedIterate) -> float:
+        """The part of an iterate's shortage that no plan has yet been able to avoid."""
+        return min(self._least_shortage, iterate.shortage)
+
     def mendable(self, iterate: ReducedIterate) -> float:
-        """An iterate's penalty, less the shortage that no plan has yet been able to avoid."""
-        return iterate.penalty - min(self._least_shortage, iterate.shortage)
+        """The rest of its penalty."""
+        return iterate.penalty - self.unavoidable(iterate)
 
     def is_broken(self, iterate: ReducedIterate) -> bool:
         """Whether a plan breaks its limits by too much for polishing to mend."""
